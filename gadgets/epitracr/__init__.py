@@ -1,0 +1,3 @@
+"""Ghost-free EPI images with EPI-TrACR."""
+
+__version__ = "0.1.0"

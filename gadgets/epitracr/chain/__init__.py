@@ -1,0 +1,1 @@
+"""The gadgets: small stages from one iterator to another, joined in `pipeline`."""

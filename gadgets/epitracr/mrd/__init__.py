@@ -1,0 +1,1 @@
+"""The MRD format: header, wire codec, file readers and writers. Nothing here touches a socket."""

@@ -1,0 +1,1 @@
+"""Ghost and stability figures, and the report that shows them."""

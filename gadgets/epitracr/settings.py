@@ -1,0 +1,135 @@
+"""Every setting, with its default and meaning. `configuration` reads them from text."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Correction(_Section):
+    """How the delays and phases of the echo sets are found."""
+
+    method: Literal["tracr", "tracr-paper", "navigator", "calibrated", "page", "none"] = Field(
+        default="tracr",
+        description="tracr: EPI-TrACR in one pass. tracr-paper: the published alternating algorithm. "
+        "navigator: the navigators of every shot. calibrated: the first navigators, held for the run. "
+        "page: phased array ghost elimination. none: no correction.",
+    )
+    init: Literal["auto", "zero", "navigator"] = Field(
+        default="auto",
+        description="Where a slice's first fit starts. auto: a global search, helped by navigators if there are any. "
+        "zero: use no navigators. navigator: the navigators alone, which must exist.",
+    )
+    warm_start: bool = Field(default=True, description="Start each fit from the slice's previous estimates.")
+    model: Literal["auto", "linear", "nonlinear", "full"] = Field(
+        default="auto",
+        description="The error model of tracr. linear: a delay and a phase for each echo set, as in the paper. "
+        "nonlinear: also timing on the ramps and a curved phase along the readout. "
+        "full: also a phase along phase encode. auto: those terms of full that the data support.",
+    )
+    drift: bool = Field(
+        default=True,
+        description="Remove frequency drift, measured by the navigators against the slice's first repetition.",
+    )
+    truncate: float = Field(
+        default=1.0,
+        ge=0.05,
+        le=1.0,
+        description="The share of k-space along each axis from which delays and phases are estimated. "
+        "The image always uses all of it.",
+    )
+    train_knots: int = Field(
+        default=1,
+        ge=1,
+        le=16,
+        description="Triangular basis functions along the echo train. Above 1, tracr lets delay and phase "
+        "vary from echo to echo.",
+    )
+    joint_slices: bool = Field(
+        default=False,
+        description="Let tracr find one estimate for all slices of a repetition. "
+        "Images then wait for the repetition's last slice.",
+    )
+
+
+class Coils(_Section):
+    """What is done to the receive channels."""
+
+    whiten: bool = Field(default=True, description="Whiten the channels if there is a noise measurement.")
+    max_snr_loss: float = Field(
+        default=0.5,
+        ge=0.0,
+        le=20.0,
+        description="The mean loss of SNR in the object, in percent, that coil compression may cost. "
+        "0 keeps every channel.",
+    )
+
+
+class Scan(_Section):
+    """Overrides for what the lines or the header get wrong or leave out."""
+
+    shots: int | None = Field(default=None, ge=1, le=64, description="Shots per image. Empty: told from the lines.")
+    polarity: Literal["auto", "flags", "forward-first", "reversed-first", "flyback"] = Field(
+        default="auto",
+        description="The readout direction of each line. flags: from the reverse flag. forward-first and "
+        "reversed-first: alternating along each shot. flyback: always forward. "
+        "auto: the flags, or forward-first for GE's lines, which have none.",
+    )
+    flipped: bool | None = Field(
+        default=None,
+        description="Whether the converter has already flipped the samples of reversed lines. Empty: only for GE.",
+    )
+    centre_line: int | None = Field(
+        default=None, ge=0, description="The line counter at the centre of k-space. Empty: from the lines or header."
+    )
+    ramp_up_us: float | None = Field(
+        default=None, ge=0, description="Rise time of the readout gradient; 0 for a flat readout. Empty: the header's."
+    )
+    flat_top_us: float | None = Field(
+        default=None, ge=0, description="Flat top of the readout gradient. Empty: the header's."
+    )
+    ramp_down_us: float | None = Field(
+        default=None, ge=0, description="Fall time of the readout gradient. Empty: the header's, or the rise time."
+    )
+    dwell_us: float | None = Field(default=None, gt=0, description="Time between samples. Empty: the header's.")
+    off_centre: Literal["auto", "on", "off"] = Field(
+        default="auto",
+        description="Correct ramp samples for a FOV that is off centre along the readout. "
+        "auto: wherever the header or the settings give a trapezoid.",
+    )
+
+
+class Output(_Section):
+    """The images."""
+
+    combine: Literal["adaptive", "sense", "rss"] = Field(
+        default="adaptive",
+        description="adaptive: weights from the coils' local covariance, which unfold like GRAPPA. "
+        "sense: the paper's least-squares image. rss: root sum of squares of the corrected coil images.",
+    )
+    dtype: Literal["auto", "float32", "uint16", "complex64"] = Field(
+        default="auto", description="auto: float32 in files and uint16 to a scanner."
+    )
+    partial_fourier: Literal["zero-fill", "homodyne", "pocs"] = Field(
+        default="zero-fill", description="How the missing side of k-space is filled. homodyne and pocs are sharper."
+    )
+    orientation: Literal["auto", "plain", "turned"] = Field(
+        default="auto",
+        description="plain: as an inverse FFT gives it. turned: both in-plane axes reversed. "
+        "auto: turned for Siemens data.",
+    )
+    averages: Literal["combine", "separate"] = Field(
+        default="combine", description="combine: one image from all averages. separate: one image for each."
+    )
+
+
+class Settings(_Section):
+    """All settings of a reconstruction."""
+
+    correction: Correction = Correction()
+    coils: Coils = Coils()
+    scan: Scan = Scan()
+    output: Output = Output()
