@@ -1,0 +1,60 @@
+"""Ghost figures that tell ghost from noise, for any number of shots and any acceleration.
+
+A ghost moves along phase encode only, by a distance that depends on the sampling. So the whole
+background above and below the object (its shadow) is searched, and the background beside the
+object, where no ghost can fall, gives the noise.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from epitracr.core.arrays import Mask, Real
+from epitracr.core.ghost import ghost_level, object_mask
+
+_THRESHOLDS = (0.0, 0.25, 0.35, 0.5)
+_QUIETEST = 0.1
+
+
+@dataclass(frozen=True)
+class GhostFigures:
+    """All in percent; NaN where the image has no background to measure."""
+
+    level: float
+    """RMS outside the object over the image's maximum, noise included."""
+    ghost: float
+    """RMS in the shadow, less the noise, over the object's RMS."""
+    noise: float
+    """RMS beside the object over the object's RMS."""
+
+
+def outline(magnitude: Real) -> Mask:
+    """Outline the object in an image [y, x] whose ghost may be bright.
+
+    A bright ghost joins the object into a band through all rows, so the threshold rises until a row is free.
+    """
+    top = np.percentile(magnitude, 99)
+    masks = [object_mask(np.where(magnitude > share * top, magnitude, 0.0)) for share in _THRESHOLDS]
+    return next((mask for mask in masks if not mask.any(axis=1).all()), masks[0])
+
+
+def ghost_figures(magnitude: Real, mask: Mask) -> GhostFigures:
+    """Measure an image [y, x] with phase encode along y. `mask` covers the object."""
+    level = ghost_level(magnitude, mask)
+    if np.isnan(level) or not magnitude[mask].any():
+        return GhostFigures(level, np.nan, np.nan)
+    power = np.square(magnitude / magnitude.max(), dtype=np.float64)
+    occupied = mask.any(axis=0)
+    signal, noise = power[mask].mean(), _noise_power(power, mask, occupied)
+    shadow = power[~mask & occupied]
+    ghost = np.sqrt(max(shadow.mean() - noise, 0.0) / signal) if shadow.size else np.nan
+    return GhostFigures(level, float(100 * ghost), float(100 * np.sqrt(noise / signal)))
+
+
+def _noise_power(power: Real, mask: Mask, occupied: Mask) -> float:
+    """Return the mean power beside the object or, if it spans the readout, that of the quietest columns."""
+    if not occupied.all():
+        return float(power[:, ~occupied].mean())
+    counts = np.sum(~mask, axis=0)
+    columns = np.sum(power, axis=0, where=~mask)[counts > 0] / counts[counts > 0]
+    return float(np.quantile(columns, _QUIETEST))
