@@ -1,0 +1,2 @@
+# The defaults: EPI-TrACR in one pass, with the error terms that the data support.
+version: 1
