@@ -10,11 +10,13 @@ import numpy as np
 
 from epitracr.core.arrays import Real
 from epitracr.errors import InputError
-from epitracr.mrd.layout import ACQUISITION_HEAD, Records
-from epitracr.mrd.messages import Lines
+from epitracr.mrd.layout import ACQUISITION_HEAD, IMAGE_HEAD, Records
+from epitracr.mrd.messages import Image, Lines
+from epitracr.mrd.meta import decode_meta
 
 _BLOCK_BYTES = 2 << 20
 _BLOCK_LINES = 512
+_BLOCK_IMAGES = 16
 _CACHE_BYTES = 1 << 20
 _SHAPE = ("active_channels", "number_of_samples", "trajectory_dimensions")
 _DAMAGE = (OSError, KeyError, RuntimeError, TypeError, ValueError)
@@ -39,50 +41,78 @@ def _reading(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def open_group(path: Path, member: str) -> Iterator[h5py.Group | None]:
-    """Open the group, of any name, that holds a dataset at `member`. Among several, `dataset` is the one meant."""
+def _open(path: Path) -> Iterator[h5py.File]:
     with _reading(path):
         file = h5py.File(path, "r", locking=False, rdcc_nbytes=0)
     with file:
-        with _reading(path):
-            limit_cache(file)
-            names = ["/"]
-            file.visit(lambda name: names.append(f"/{name}"))
-            groups = [name for name in names if isinstance(file.get(f"{name.rstrip('/')}/{member}"), h5py.Dataset)]
-        if len(groups) > 1 and "/dataset" not in groups:
-            raise InputError(
-                f"{path} holds several scans, in the groups {', '.join(groups)}. "
-                "Copy the one that you mean into a file of its own, for instance with h5copy."
-            )
-        yield file["/dataset" if "/dataset" in groups else groups[0]] if groups else None
+        limit_cache(file)
+        yield file
+
+
+def _groups_with(file: h5py.File, member: str) -> list[h5py.Group]:
+    names = ["/"]
+    file.visit(names.append)
+    groups = (file[name] for name in names)
+    return [group for group in groups if isinstance(group, h5py.Group) and isinstance(group.get(member), h5py.Dataset)]
+
+
+def _scan_group(file: h5py.File, path: Path) -> h5py.Group:
+    """Find the group with the scan, whatever its name. Among several, `dataset` is the one meant."""
+    groups = _groups_with(file, "xml")
+    groups = [group for group in groups if "data" in group] or groups[:1]
+    groups = [group for group in groups if group.name == "/dataset"] or groups
+    if not groups:
+        raise InputError(
+            f"{path} is an HDF5 file, but not an ISMRMRD scan: no group holds an `xml` header. "
+            "If it is a GE ScanArchive, convert it with ge_to_ismrmrd."
+        )
+    if len(groups) > 1:
+        raise InputError(
+            f"{path} holds several scans, in the groups {', '.join(group.name for group in groups)}. "
+            "Copy the one that you mean into a file of its own, for instance with h5copy."
+        )
+    return groups[0]
 
 
 @contextmanager
 def open_scan(path: Path) -> Iterator[tuple[bytes, Iterator[Lines]]]:
     """Give the XML header and the lines of a file."""
-    with open_group(path, "xml") as group:
-        if group is None:
-            raise InputError(
-                f"{path} is an HDF5 file, but not an ISMRMRD scan: no group holds an `xml` header. "
-                "Give the raw data that an ISMRMRD converter wrote."
-            )
+    with _open(path) as file:
         with _reading(path):
-            xml = np.ravel(group["xml"][()])
+            group = _scan_group(file, path)
+            xml = np.ravel(np.array(group["xml"][()], dtype=object))
             rows = group.get("data")
         if not (xml.size and isinstance(xml[0], bytes)):
             raise InputError(f"The header in {path} is empty or not text. Convert the scan again.")
-        if not isinstance(rows, h5py.Dataset) or not {"head", "traj", "data"} <= set(rows.dtype.names or ()):
-            raise InputError(f"{path} holds no ISMRMRD acquisitions, so no image lines. Give the raw data, not images.")
         yield bytes(xml[0]), _read_lines(rows, path)
 
 
-def _read_lines(rows: h5py.Dataset, path: Path) -> Iterator[Lines]:
+def read_images(path: Path) -> Iterator[Image]:
+    """Yield the images of every series in a file."""
+    with _open(path) as file, _reading(path):
+        for series in _groups_with(file, "attributes"):
+            heads, attributes, data = series["header"], series["attributes"], series["data"]
+            for start in range(0, len(heads), _BLOCK_IMAGES):
+                block = slice(start, start + _BLOCK_IMAGES)
+                for head, xml, pixels in zip(
+                    _as_layout(heads[block], IMAGE_HEAD), attributes[block], data[block], strict=True
+                ):
+                    if pixels.dtype.names:
+                        pixels = pixels.view(f"c{pixels.itemsize}")
+                    yield Image(
+                        np.array(head), pixels[0, 0] if pixels.shape[:2] == (1, 1) else pixels, decode_meta(xml)
+                    )
+
+
+def _read_lines(rows: h5py.HLObject | None, path: Path) -> Iterator[Lines]:
+    if not isinstance(rows, h5py.Dataset) or not {"head", "traj", "data"} <= set(rows.dtype.names or ()):
+        raise InputError(f"{path} holds no acquisitions, and so no image lines. Give the scan's raw data.")
     start, count = 0, 8
     while start < len(rows):
         try:
             with _reading(path):
                 block = rows[start : start + count]
-                head = as_layout(block["head"], ACQUISITION_HEAD)
+                head = _as_layout(block["head"], ACQUISITION_HEAD)
         except InputError:
             if count == 1:
                 raise
@@ -94,13 +124,13 @@ def _read_lines(rows: h5py.Dataset, path: Path) -> Iterator[Lines]:
         count = min(_BLOCK_BYTES // (largest + 1) + 1, _BLOCK_LINES, 4 * count)
 
 
-def as_layout(records: Records, layout: np.dtype[np.void]) -> Records:
+def _as_layout(records: Records, layout: np.dtype[np.void]) -> Records:
     """Convert headers field by field, by name: writers differ in padding and byte order."""
     if records.dtype == layout:
         return records.copy()
     converted = np.zeros(records.shape, layout)
     for name in layout.names or ():
-        converted[name] = as_layout(records[name], layout[name]) if layout[name].names else records[name]
+        converted[name] = _as_layout(records[name], layout[name]) if layout[name].names else records[name]
     return converted
 
 

@@ -1,0 +1,50 @@
+"""The arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from epitracr.errors import UsageError
+
+if TYPE_CHECKING:
+    from epitracr.settings import Settings
+
+Scan = Annotated[
+    Path,
+    typer.Argument(
+        metavar="INPUT",
+        help="An ISMRMRD HDF5 file or MRD stream, or - for standard input.",
+        show_default=False,
+        readable=False,
+    ),
+]
+Config = Annotated[
+    str | None,
+    typer.Option("--config", "-c", metavar="PRESET|FILE", help="A preset, a YAML file or a Gadgetron chain."),
+]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change one setting; repeatable. `epitracr config` lists them."),
+]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing output.")]
+
+
+def parse_overrides(pairs: list[str] | None) -> dict[str, str]:
+    """Split the values of --set. Of two for the same setting, the later one holds."""
+    from epitracr.configuration import setting_key
+
+    overrides = {}
+    for pair in pairs or ():
+        name, equals, value = pair.partition("=")
+        if not equals:
+            raise UsageError(f"--set takes KEY=VALUE, as in --set correction.method=navigator, but got {pair!r}.")
+        overrides[setting_key(name) or name] = value
+    return overrides
+
+
+def settings_from(config: str | None, overrides: list[str] | None) -> "Settings":
+    """Return the settings that --config and --set ask for."""
+    from epitracr.configuration import load_settings
+
+    return load_settings(config, parse_overrides(overrides))
