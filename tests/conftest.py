@@ -3,6 +3,10 @@ from pathlib import Path
 
 import pytest
 
+from epitracr.service.runtime import tune_process
+
+tune_process()
+
 
 @pytest.fixture(scope="session")
 def test_data():

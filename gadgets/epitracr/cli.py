@@ -82,4 +82,4 @@ def _explain(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
     cause = " ".join(f"{type(error).__name__}: {error}".split())
-    return f"This is a bug in epitracr {__version__} ({cause}). Please report it, with the output of `epitracr --debug ...`."
+    return f"A bug in epitracr {__version__} ({cause}). Please report it, with the output of `epitracr --debug ...`."

@@ -44,6 +44,20 @@ def load_settings(config: str | Path | None = None, overrides: Mapping[str, obje
     return preset_settings(path.name, overrides)
 
 
+def as_settings(given: Settings | str | Path | Mapping[str, object] | None) -> Settings:
+    """Read what a Python caller may pass: a preset, a file, or a mapping with dotted or nested keys."""
+    if isinstance(given, Settings):
+        return given
+    if not isinstance(given, Mapping):
+        return load_settings(given)
+    flat: dict[str, object] = {}
+    for name, value in given.items():
+        flat |= (
+            {f"{name}.{key}": inner for key, inner in value.items()} if isinstance(value, Mapping) else {name: value}
+        )
+    return load_settings(None, flat)
+
+
 def preset_settings(name: str, overrides: Mapping[str, object] | None = None) -> Settings:
     """Read a preset by name. The names of Gadgetron's own EPI chains stand for the defaults."""
     if _match(_stem(name), _STOCK_CHAINS):

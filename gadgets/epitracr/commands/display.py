@@ -21,7 +21,8 @@ _PREFIXES = {"info": "", "warning": "Warning: ", "lost": "Lost: "}
 def say(text: str) -> None:
     """Print a message. Text from a scan cannot steer the terminal, and a reader that has left stops no run."""
     with suppress(OSError):
-        print(_CONTROL.sub("?", text), file=sys.stderr, flush=True)
+        if sys.stderr:  # Without one, print would fall back to standard output.
+            print(_CONTROL.sub("?", text), file=sys.stderr, flush=True)
 
 
 class Display:
