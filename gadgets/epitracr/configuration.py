@@ -113,8 +113,7 @@ def own_gadget(root: Element) -> Element | None:
 def chain_properties(root: Element) -> dict[str, str]:
     """Return the properties of our gadget, in either of Gadgetron's two spellings; none if the chain lacks it."""
     gadget = own_gadget(root)
-    elements = [] if gadget is None else [node for node in gadget.iter() if node.tag.lower() == "property"]
-    pairs = ((find_field(node, "name"), find_field(node, "value")) for node in elements)
+    pairs = [] if gadget is None else _properties(gadget)
     return _unique((name, value) for name, value in pairs if name.lower() not in _LAUNCHER_PROPERTIES)
 
 
@@ -123,10 +122,15 @@ def is_stock_epi_chain(root: Element) -> bool:
     return any(find_field(node, "classname").lower() in ("epireconxgadget", "epicorrgadget") for node in root.iter())
 
 
+def _properties(gadget: Element) -> list[tuple[str, str]]:
+    elements = (node for node in gadget.iter() if node.tag.lower() == "property")
+    return [(find_field(node, "name"), find_field(node, "value")) for node in elements]
+
+
 def _names_us(node: Element) -> bool:
     names = [find_field(node, "classname"), find_field(node, "name"), find_field(node, "dll")]
     names += [find_field(action, "name") for action in find_all(node, "execute")]
-    names += [find_field(p, "value") for p in find_all(node, "property") if find_field(p, "name") == "python_module"]
+    names += [value for name, value in _properties(node) if name.lower() == "python_module"]
     return any(name.lower().startswith("epitracr") for name in names)
 
 

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from io import FileIO
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,10 @@ _SPARE_BYTES = 128 << 10
 _TEXT = h5py.string_dtype("ascii")
 _FLOATS = h5py.vlen_dtype(np.float32)
 _ACQUISITION = np.dtype([("head", ACQUISITION_HEAD), ("traj", _FLOATS), ("data", _FLOATS)])
+
+
+class _NoRoom(OSError):
+    """The disk is full, and the file is as it was."""
 
 
 class Hdf5Writer:
@@ -73,10 +78,16 @@ class Hdf5Writer:
         pixels = np.stack([np.array(image.pixels, order="C", ndmin=4) for image in images])
         if pixels.dtype.kind == "c":
             pixels = pixels.view([("real", pixels.real.dtype), ("imag", pixels.real.dtype)])
-        with self._room(pixels.nbytes + 2 * sum(map(len, texts)), len(images)) as group:
-            _append(group, f"{name}/data", pixels)
-            _append(group, f"{name}/attributes", np.array(texts, _TEXT))
-            _append(group, f"{name}/header", np.array(heads, IMAGE_HEAD))
+        try:
+            with self._room(pixels.nbytes + 2 * sum(map(len, texts)), len(images)) as group:
+                _append(group, f"{name}/data", pixels)
+                _append(group, f"{name}/attributes", np.array(texts, _TEXT))
+                _append(group, f"{name}/header", np.array(heads, IMAGE_HEAD))
+        except _NoRoom:
+            if len(images) == 1:
+                raise
+            for image in images:  # Keep as many as fit.
+                self._write_images(name, [image])
 
     def _write_lines(self, lines: Lines) -> None:
         count, coils, samples = lines.data.shape
@@ -100,9 +111,7 @@ class Hdf5Writer:
         with self._path.open("r+b", buffering=0) as raw:
             end = raw.seek(0, 2)
             try:
-                padding = memoryview(bytes(size + 1024 * rows + _SPARE_BYTES))
-                while padding:
-                    padding = padding[raw.write(padding) :]
+                _pad(raw, size + 1024 * rows + _SPARE_BYTES)
                 file = self._file = self._create() if self._file is None else self._file
                 yield file["dataset"]
                 file.flush()
@@ -114,6 +123,15 @@ class Hdf5Writer:
         limit_cache(file)
         file.create_dataset("dataset/xml", data=np.array([self._xml], _TEXT))
         return file
+
+
+def _pad(file: FileIO, size: int) -> None:
+    padding = memoryview(bytes(size))
+    try:
+        while padding:
+            padding = padding[file.write(padding) :]
+    except OSError as problem:
+        raise _NoRoom(*problem.args) from None
 
 
 def _series(image: Image) -> int:

@@ -46,13 +46,14 @@ def run_recon(
     _check_paths([scan, reference, noise, maps], output, report, overwrite=overwrite)
     piped = output is not None and is_pipe(output)
     summary = Summary()
+    tell = _to_all([summary.add, watch] if watch else [summary.add])
     with ExitStack() as stack:
         source = stack.enter_context(open_scan(scan))
         aids = _open_aids(stack, reference, noise, maps)
-        writers = _open_writers(stack, source, settings, output, report, overwrite=overwrite)
+        writers = _open_writers(stack, source, settings, output, report, tell, overwrite=overwrite)
         write = stack.enter_context(
             write_behind(
-                partial(_write_all, writers),
+                _to_all(writers),
                 depth=_IMAGES_BEHIND_A_PIPE if piped else _IMAGES_BEHIND,
                 patience=_PIPE_PATIENCE_SECONDS if piped else None,
             )
@@ -62,9 +63,7 @@ def run_recon(
             expect(expected_images(source.description, settings))
         for item in reconstruct(source.description, lines, settings, aids, uncorrected=report is not None):
             write(item)
-            summary.add(item)
-            if watch:
-                watch(item)
+            tell(item)
     return summary
 
 
@@ -110,6 +109,7 @@ def _open_writers(
     settings: Settings,
     output: Path | str | None,
     report: Path | None,
+    tell: Watch,
     *,
     overwrite: bool,
 ) -> list[Watch]:
@@ -122,8 +122,10 @@ def _open_writers(
     if output is not None and _is_nifti(output):
         from epitracr.service.series import open_series
 
-        series = open_series(Path(output), source.description, settings, overwrite=overwrite)
-        writers.append(stack.enter_context(series).add)
+        closing = stack.enter_context(ExitStack())
+        series = stack.enter_context(open_series(Path(output), source.description, settings, overwrite=overwrite))
+        closing.callback(_pass_on, series.notices, _to_all([tell, *writers]))
+        writers.append(series.add)
     elif output is not None:
         writers.append(partial(_write_image, stack.enter_context(open_sink(output, source.xml, overwrite=overwrite))))
     return writers[::-1]
@@ -134,6 +136,14 @@ def _write_image(sink: Sink, item: Result | Notice) -> None:
         sink.write(item.image)
 
 
-def _write_all(writers: list[Watch], item: Result | Notice) -> None:
-    for write in writers:
-        write(item)
+def _pass_on(notices: list[Notice], tell: Watch) -> None:
+    for notice in notices:
+        tell(notice)
+
+
+def _to_all(receivers: list[Watch]) -> Watch:
+    def send(item: Result | Notice) -> None:
+        for receiver in receivers:
+            receiver(item)
+
+    return send

@@ -1,0 +1,42 @@
+"""Small scans and images for the tests of reading and writing, and the command line as a user runs it."""
+
+import subprocess
+import sys
+
+import numpy as np
+
+from epitracr.mrd.layout import IMAGE_HEAD
+from epitracr.mrd.messages import Image
+from epitracr.simulate import Protocol, simulate
+
+COMMAND = [sys.executable, "-m", "epitracr"]
+
+
+def small_scan(**changes):
+    return simulate(Protocol(**{"matrix": (32, 32), "coils": {"count": 4}, "repetitions": 3, **changes}))
+
+
+def each_line(blocks):
+    """Return the bytes of every line, however the lines were cut into blocks."""
+    return [
+        (
+            block.head[n].tobytes(),
+            block.data[n].tobytes(),
+            block.trajectory is not None and block.trajectory[n].tobytes(),
+        )
+        for block in blocks
+        for n in range(len(block))
+    ]
+
+
+def numbered_image(number, *, shape=(6, 8), dtype=np.float32, **fields):
+    head = np.zeros((), IMAGE_HEAD)
+    for name, value in {"version": 1, "image_type": 1, "repetition": number, **fields}.items():
+        head[name] = value
+    pixels = np.arange(np.prod(shape)).reshape(shape) + number
+    pixels = pixels * (1 + 2j) if np.dtype(dtype).kind == "c" else pixels
+    return Image(head, pixels.astype(dtype), {"Number": [str(number)], "Words": ["é", "<b>"]})
+
+
+def command(*arguments, **options):
+    return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, timeout=300, **options)
