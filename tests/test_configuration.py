@@ -1,4 +1,5 @@
 import re
+from pathlib import Path
 
 import pytest
 
@@ -142,3 +143,11 @@ def test_a_mistake_is_refused_with_its_file_and_cause(tmp_path, text, cause):
     (tmp_path / "site.yaml").write_text(text)
     with pytest.raises(UsageError, match=f"site.yaml: .*{cause}"):
         load_settings(tmp_path / "site.yaml")
+
+
+@pytest.mark.parametrize("language", ["yaml", "xml"])
+def test_the_examples_in_the_manual_load(tmp_path, language):
+    manual = (Path(__file__).parents[1] / "docs/settings.md").read_text("utf-8")
+    (tmp_path / "example").write_text(re.search(f"```{language}\n(.*?)```", manual, re.DOTALL)[1])
+    expected = Settings(correction={"method": "navigator"}, output={"combine": "rss"})
+    assert load_settings(tmp_path / "example") == expected
