@@ -132,6 +132,7 @@ def test_a_stock_epi_chain_gives_the_defaults_and_says_so(tmp_path, caplog):
         ("scan: &loop\n  shots: *loop", "should read"),
         ("scan.shots=2", "Line 1 should read"),
         ("scan: {", "not valid YAML"),
+        ("", "empty"),
         ("version: 2", "version '2'"),
         (chain(EXECUTE)[:-5], "not well-formed"),
         (chain(EXECUTE, '<property name="scan.shot" value="2"/>'), "Did you mean scan.shots"),

@@ -27,6 +27,7 @@ _STOCK_CHAINS = ("epi", "Generic_Cartesian_Grappa_EPI", "Generic_Cartesian_Grapp
 _LAUNCHER_PROPERTIES = ("python_module", "python_class", "python_path")
 _EMPTY = ("", "~", "null", "none", "auto")
 _LARGEST_FILE = 1 << 20
+_NOT_SETTINGS = "This is not a settings file. Give YAML or a Gadgetron chain."
 
 SECTIONS: dict[str, type[BaseModel]] = {name: type(section) for name, section in Settings()}
 _FIELDS = {f"{name}.{key}": field for name, section in SECTIONS.items() for key, field in section.model_fields.items()}
@@ -139,8 +140,9 @@ def _read_file(path: Path) -> dict[str, object]:
         with path.open("rb") as file:
             data = file.read(_LARGEST_FILE + 1)
         if len(data) > _LARGEST_FILE or data.startswith(b"\x89HDF"):
-            raise UsageError("This is not a settings file. Give YAML or a Gadgetron chain.")
-        text = decode_text(data)
+            raise UsageError(_NOT_SETTINGS)
+        if not (text := decode_text(data)).strip():
+            raise UsageError("The file is empty. Save it again, or leave --config out for the defaults.")
         return _values(_chain_pairs(data, path) if text.lstrip().startswith("<") else _yaml_pairs(text))
     except OSError as problem:
         raise UsageError(f"Cannot read {path}: {problem.strerror}.") from None
@@ -161,8 +163,11 @@ def _yaml_pairs(text: str) -> Iterable[tuple[str, str]]:
     """Keep every value as text, since YAML's own typing makes a switch of `off` and drops repeated keys."""
     try:
         root = yaml.compose(text.expandtabs(4).replace("\N{NO-BREAK SPACE}", " "), Loader=yaml.BaseLoader)
-    except (yaml.YAMLError, RecursionError) as problem:
-        raise UsageError(f"This is not valid YAML: {' '.join(str(problem).split())}") from None
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else "?"
+        raise UsageError(f"Line {line} is not valid YAML ({error.problem}). Check its indentation and tabs.") from None
+    except (yaml.YAMLError, RecursionError):
+        raise UsageError(_NOT_SETTINGS) from None
     return () if root is None else _flatten(root, ())
 
 

@@ -61,11 +61,11 @@ def _yaml_lines(settings: "Settings") -> Iterator[str]:
     for name, values in settings.model_dump().items():
         yield f"\n# {SECTIONS[name].__doc__}\n{name}:"
         for key, field in SECTIONS[name].model_fields.items():
-            yield from textwrap.wrap(_meaning(field), 100, initial_indent="  # ", subsequent_indent="  # ")
+            yield from (f"  # {line}" for line in _comment(field))
             yield f"  {key}:" if values[key] is None else f"  {yaml.safe_dump({key: values[key]}).strip()}"
 
 
-def _meaning(field: "FieldInfo") -> str:
+def _comment(field: "FieldInfo") -> list[str]:
     from epitracr.configuration import choices
 
     bounds = [
@@ -75,4 +75,5 @@ def _meaning(field: "FieldInfo") -> str:
         if hasattr(rule, name)
     ]
     allowed = " | ".join(choices(field)) or ", ".join(bounds)
-    return f"{field.description} [{allowed}]" if allowed else str(field.description)
+    meaning = textwrap.wrap(field.description or "", 96, break_on_hyphens=False)
+    return [*meaning, f"Takes: {allowed}"] if allowed else meaning
