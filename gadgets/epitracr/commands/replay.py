@@ -1,0 +1,108 @@
+"""`epitracr replay`."""
+
+import math
+import time
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from epitracr.commands.display import say, watching
+from epitracr.commands.network import HOST, PORT, Host, Port, Timeout
+from epitracr.commands.options import Overrides, Overwrite, Scan, parse_overrides
+from epitracr.errors import InputError
+
+if TYPE_CHECKING:
+    from epitracr.mrd.wire import ConfigFile, ConfigText
+
+
+def replay(
+    scan: Scan,
+    output: Annotated[
+        Path,
+        typer.Option(
+            "--output", "-o", metavar="OUTPUT", help="A name ending in .h5 or .mrd, or - for a pipe.", readable=False
+        ),
+    ],
+    host: Host = HOST,
+    port: Port = PORT,
+    realtime: Annotated[bool, typer.Option("--realtime", help="Send at the scanner's pace.")] = False,
+    config: Annotated[
+        str | None,
+        typer.Option(
+            "--config",
+            "-c",
+            metavar="NAME|FILE",
+            help="A config on the server, or a local chain or YAML file. [default: the recording's, or epitracr.xml]",
+        ),
+    ] = None,
+    overrides: Overrides = None,
+    timeout: Timeout = 600.0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Send a scan to a server, save the images and print their latency."""
+    from epitracr.chain.items import Notice
+    from epitracr.mrd.outputs import check_output
+    from epitracr.mrd.sinks import open_sink
+    from epitracr.mrd.sources import open_scan
+    from epitracr.service import replay as client
+
+    check_output(output, overwrite=overwrite, inputs=[scan])
+    chain, parameters = _request(scan, config, parse_overrides(overrides))
+    start = time.monotonic()
+    latencies = []
+    with open_scan(scan) as source, open_sink(output, source.xml, overwrite=overwrite) as sink, watching() as display:
+        replies = client.replay(
+            source.xml,
+            source.lines,
+            host,
+            port,
+            config=chain,
+            parameters=parameters,
+            realtime=realtime,
+            timeout=timeout,
+        )
+        try:
+            with closing(replies):
+                for reply in replies:
+                    if isinstance(reply, Notice):
+                        display(reply)
+                    else:
+                        sink.write(reply.image)
+                        latencies.append(reply.latency)
+                        display.add_image()
+        finally:
+            if latencies:
+                say(f"{_totals(latencies, time.monotonic() - start)}. Written to {output}.")
+    if not latencies:
+        raise InputError("The server returned no images. Check that the input is an EPI scan, and the server's log.")
+
+
+def _request(
+    scan: Path, config: str | None, overrides: dict[str, str]
+) -> tuple["ConfigFile | ConfigText", dict[str, object]]:
+    """Return the config and the parameters to send. Settings are checked here, where a mistake is bad usage."""
+    from epitracr.configuration import load_settings
+    from epitracr.mrd.wire import ConfigFile, ConfigText
+    from epitracr.service.replay import DEFAULT_CONFIG, recorded_request
+
+    load_settings(None, overrides)
+    if config is None:
+        recorded, parameters = recorded_request(scan)
+        return recorded or DEFAULT_CONFIG, {**parameters, **overrides}
+    path = Path(config)
+    if path.name == config and not path.is_file():
+        return ConfigFile(config), {**overrides}
+    if path.suffix.lower() == ".xml":
+        return ConfigText(path.read_bytes()), {**overrides}
+    return DEFAULT_CONFIG, load_settings(path, overrides).model_dump(exclude_unset=True)
+
+
+def _totals(latencies: list[float], seconds: float) -> str:
+    from epitracr.service.scan_log import latency_figures, latency_text
+    from epitracr.service.summary import counted
+
+    figures = latency_figures([latency for latency in latencies if not math.isnan(latency)])
+    timing = latency_text(figures) if figures else "latency unknown"
+    return f"{counted(len(latencies), 'image')} in {seconds:.1f} s, {timing}"
