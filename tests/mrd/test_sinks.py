@@ -1,4 +1,4 @@
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 
 import h5py
 import ismrmrd
@@ -56,7 +56,10 @@ def test_images_come_back_unchanged(path, dtype, shape):
 def test_hdf5_has_the_layout_of_the_ismrmrd_package(tmp_path, dtype):
     images = [numbered_image(number, dtype=dtype, image_series_index=7 * (number % 2)) for number in range(6)]
     write(tmp_path / "ours.h5", images)
-    with ismrmrd.Dataset(str(tmp_path / "ours.h5")) as ours, ismrmrd.Dataset(str(tmp_path / "theirs.h5")) as theirs:
+    with (
+        closing(ismrmrd.Dataset(str(tmp_path / "ours.h5"))) as ours,
+        closing(ismrmrd.Dataset(str(tmp_path / "theirs.h5"))) as theirs,
+    ):
         assert ours.read_xml_header() == XML
         assert [ours.number_of_images(name) for name in ("image_0", "image_7")] == [3, 3]
         image = ours.read_image("image_7", 2)

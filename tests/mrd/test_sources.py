@@ -1,6 +1,7 @@
 import gzip
 import os
 import struct
+from contextlib import closing
 from threading import Thread
 
 import h5py
@@ -77,8 +78,8 @@ def test_a_locked_file_in_a_read_only_folder_is_read_and_left_alone(tmp_path):
 def test_files_pass_between_us_and_the_ismrmrd_package(tmp_path):
     with (
         h5py.File(written(tmp_path, ".h5")) as ours,
-        ismrmrd.Dataset(str(tmp_path / "theirs.h5")) as theirs,
-        ismrmrd.Dataset(str(written(tmp_path, ".hdf5"))) as opened,
+        closing(ismrmrd.Dataset(str(tmp_path / "theirs.h5"))) as theirs,
+        closing(ismrmrd.Dataset(str(written(tmp_path, ".hdf5")))) as opened,
     ):
         assert ours["dataset/data"].dtype["head"] == ismrmrd.hdf5.acquisition_header_dtype
         theirs.write_xml_header(opened.read_xml_header())
