@@ -104,6 +104,13 @@ def test_a_misspelt_preset_is_refused_with_the_nearest():
         load_settings("navigtor")
 
 
+def test_a_chain_may_build_on_a_preset(tmp_path):
+    properties = {"config": "paper", "target": "correct", "output.combine": "rss"}
+    elements = "".join(f'<property name="{name}" value="{value}"/>' for name, value in properties.items())
+    (tmp_path / "site.xml").write_text(chain(EXECUTE, elements))
+    assert load_settings(tmp_path / "site.xml") == load_settings("paper", {"output.combine": "rss"})
+
+
 def test_a_stock_epi_chain_gives_the_defaults_and_says_so(tmp_path, caplog):
     gadget = OTHER_GADGET.replace("Extract", "EPICorr")
     (tmp_path / "site.xml").write_text(f"<configuration><stream>{gadget}</stream></configuration>")

@@ -61,9 +61,7 @@ def as_settings(given: Settings | str | Path | Mapping[str, object] | None) -> S
 
 def preset_settings(name: str, overrides: Mapping[str, object] | None = None) -> Settings:
     """Read a preset by name. The names of Gadgetron's own EPI chains stand for the defaults."""
-    if _match(_stem(name), _STOCK_CHAINS):
-        return _build({}, overrides)
-    return _build(_read_file(shipped_file(name)), overrides)
+    return _build(_read_preset(name), overrides)
 
 
 def preset_names() -> list[str]:
@@ -135,6 +133,10 @@ def _names_us(node: Element) -> bool:
     return any(name.lower().startswith("epitracr") for name in names)
 
 
+def _read_preset(name: str) -> dict[str, object]:
+    return {} if _match(_stem(name), _STOCK_CHAINS) else _read_file(shipped_file(name))
+
+
 def _read_file(path: Path) -> dict[str, object]:
     try:
         with path.open("rb") as file:
@@ -143,20 +145,24 @@ def _read_file(path: Path) -> dict[str, object]:
             raise UsageError(_NOT_SETTINGS)
         if not (text := decode_text(data)).strip():
             raise UsageError("The file is empty. Save it again, or leave --config out for the defaults.")
-        return _values(_chain_pairs(data, path) if text.lstrip().startswith("<") else _yaml_pairs(text))
+        return _chain_values(data, path) if text.lstrip().startswith("<") else _values(_yaml_pairs(text))
     except OSError as problem:
         raise UsageError(f"Cannot read {path}: {problem.strerror}.") from None
     except InputError as problem:
         raise UsageError(f"{path}: {problem}") from None
 
 
-def _chain_pairs(data: bytes, path: Path) -> Iterable[tuple[str, str]]:
+def _chain_values(data: bytes, path: Path) -> dict[str, object]:
+    """Read our gadget's properties. Among them `config` names a preset, and `target` is for the server alone."""
     root = parse_xml(data, "the chain")
     if own_gadget(root) is None:
         if not is_stock_epi_chain(root):
             raise UsageError("This XML names neither epitracr's gadget nor Gadgetron's EPI gadgets.")
         logging.getLogger(__name__).warning("%s is a Gadgetron EPI chain, so epitracr's defaults are used.", path)
-    return chain_properties(root).items()
+    properties = {name.lower(): value for name, value in chain_properties(root).items()}
+    properties.pop("target", None)
+    preset = properties.pop("config", "")
+    return (_read_preset(preset) if preset else {}) | _values(properties.items())
 
 
 def _yaml_pairs(text: str) -> Iterable[tuple[str, str]]:

@@ -21,7 +21,7 @@ _BOUNDS = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}
 def config(
     name: Annotated[
         str | None,
-        typer.Argument(metavar="[NAME]", help="A preset or settings file to show, or a shipped Gadgetron chain."),
+        typer.Argument(metavar="[NAME]", help="A preset or settings file to show, or a shipped chain's NAME.xml."),
     ] = None,
     base: Config = None,
     overrides: Overrides = None,
@@ -32,7 +32,7 @@ def config(
 
     if name and base:
         raise UsageError("Give NAME or --config, not both.")
-    chains = {key: path for path in shipped_files() if path.suffix == ".xml" for key in (path.name, path.stem)}
+    chains = {path.name: path for path in shipped_files() if path.suffix == ".xml"}
     if list_names:
         for path in shipped_files():
             print(f"{path.stem if path.suffix == '.yaml' else path.name:26} {_purpose(path)}")

@@ -48,6 +48,10 @@ class Display:
             return
         for warning in item.warnings:
             self._message(f"Warning: {item.key}: {warning}")
+        self.add_image()
+
+    def add_image(self) -> None:
+        """Move the progress bar on."""
         self.images += 1
         self._draw()
 
