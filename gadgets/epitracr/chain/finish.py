@@ -1,0 +1,118 @@
+"""Bring corrected frames onto the image grid, and turn them into MRD images."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from epitracr.chain import scan
+from epitracr.chain.averages import combine_averages
+from epitracr.chain.items import Corrected, Frame, Notice, Result, Sampling
+from epitracr.chain.label import image_head, image_meta
+from epitracr.chain.scale import Scale, with_scale
+from epitracr.chain.sort import ky_shift
+from epitracr.core import partial_fourier
+from epitracr.core.arrays import Complex, Index
+from epitracr.core.resample import resample
+from epitracr.mrd.description import ScanDescription
+from epitracr.mrd.messages import Image
+from epitracr.settings import Settings
+
+_FILLS = {"homodyne": partial_fourier.homodyne, "pocs": partial_fourier.pocs}
+
+
+def finish(
+    items: Iterable[Corrected | Notice], description: ScanDescription, settings: Settings, *, to_scanner: bool = False
+) -> Iterator[Result | Notice]:
+    """Fill partial Fourier, resample, combine averages, scale and label."""
+    dtype: str = settings.output.dtype
+    if dtype == "auto":
+        dtype = "uint16" if to_scanner else "float32"
+    items = _on_image_grid(items, description, settings)
+    if settings.output.averages == "combine":
+        items = combine_averages(items, description)
+    turned, count = scan.is_turned(description, settings), 0
+    for item in with_scale(items, description, dtype):
+        if isinstance(item, Notice):
+            yield item
+        else:
+            count += 1
+            yield _result(*item, description, settings, count, turned=turned)
+
+
+def sampling_of(frame: Frame, *, turned: bool) -> Sampling:
+    """Tell how a frame was sampled."""
+    echoes = frame.encoded.echoes
+    jumps = np.diff(echoes.ky)[echoes.shot[1:] == echoes.shot[:-1]]
+    jumps = jumps if jumps.size else np.diff(echoes.ky)
+    return Sampling(
+        shots=int(echoes.shot.max()) + 1,
+        acceleration=_stride(echoes.ky),
+        lines=len(echoes.ky),
+        blip=int(jumps.min() > 0) - int(jumps.max() < 0),
+        turned=turned,
+        start_tick=int(frame.heads["acquisition_time_stamp"][0]),
+    )
+
+
+def is_partial_fourier(frame: Frame) -> bool:
+    """Tell whether one side of k-space is clearly shorter than the other."""
+    ky = frame.encoded.echoes.ky
+    low, high = int(ky.min()), int(ky.max())
+    return low < 0 < high and abs(low + high) > 2 * _stride(ky)
+
+
+def _stride(ky: Index) -> int:
+    return int(ky.max() - ky.min()) // (len(ky) - 1)
+
+
+def _on_image_grid(
+    items: Iterable[Corrected | Notice], description: ScanDescription, settings: Settings
+) -> Iterator[Corrected | Notice]:
+    output = settings.output
+    fill, side = _FILLS.get(output.partial_fourier), -1 if scan.is_turned(description, settings) else 1
+    for item in items:
+        if isinstance(item, Notice):
+            yield item
+            continue
+        frame, images = item.frame, [item.pixels] if item.uncorrected is None else [item.pixels, item.uncorrected]
+        if fill and is_partial_fourier(frame):
+            if output.combine == "rss":
+                yield Notice(
+                    "warning",
+                    f"Partial Fourier is zero-filled: {output.partial_fourier} needs the phase of the image, "
+                    "which output.combine=rss discards.",
+                )
+                fill = None
+            else:
+                ky = frame.encoded.echoes.ky
+                images = [fill(image, int(ky.min()), int(ky.max())) for image in images]
+        shift = 0 if output.combine == "rss" else ky_shift(frame)
+        images = [_resampled(image, description, frame, side, shift) for image in images]
+        yield replace(item, pixels=images[0], uncorrected=images[1] if len(images) > 1 else None)
+
+
+def _resampled(image: Complex, description: ScanDescription, frame: Frame, side: int, ky_shift: int) -> Complex:
+    encoding = scan.encoding_of(description, frame.heads)
+    (rows, width), (columns, height, _) = image.shape, encoding.recon.matrix
+    pitch = side * rows / (height * scan.oversampling(encoding, 1))
+    image = resample(image, (height, columns), (pitch, side * width / columns))
+    if ky_shift:
+        y = (np.arange(height) - height // 2) * pitch / rows
+        image = image * np.exp(2j * np.pi * ky_shift * y).astype(np.complex64)[:, None]
+    return image
+
+
+def _result(
+    item: Corrected, scale: Scale, description: ScanDescription, settings: Settings, number: int, *, turned: bool
+) -> Result:
+    frame = item.frame
+    pixels, clipped = scale.apply(item.pixels)
+    sampling = sampling_of(frame, turned=turned)
+    head = image_head(frame, scan.encoding_of(description, frame.heads), pixels, number)
+    meta = image_meta(item, sampling, scale, clipped, settings.correction.method)
+    uncorrected = None if item.uncorrected is None else np.abs(item.uncorrected) * np.float32(scale.factor)
+    image = Image(head, pixels, meta)
+    return Result(
+        frame.key, image, item.estimates, sampling, item.ghost, item.warnings, clipped, uncorrected, frame.received
+    )

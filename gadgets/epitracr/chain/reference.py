@@ -1,0 +1,233 @@
+"""Collect each slice's reference lines, from the scan or another file, and attach them to its frames."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from epitracr.chain import limits, scan
+from epitracr.chain.encode import EpiEncoder, Rows, encode_cartesian, likeliest_centre
+from epitracr.chain.faults import UntilFault
+from epitracr.chain.items import Aids, Frame, Notice
+from epitracr.chain.readout import cartesian_path
+from epitracr.chain.route import Kind, Run, ShotMarker, joined, split, steps_of
+from epitracr.chain.shots import Polarity, find_polarity
+from epitracr.chain.whiten import channel_order
+from epitracr.core.arrays import Encoded, Readout
+from epitracr.errors import InputError
+from epitracr.mrd.description import ScanDescription
+from epitracr.mrd.layout import Flag, Records, flagged
+from epitracr.mrd.messages import Lines
+from epitracr.settings import Scan, Settings
+
+_FEWEST_LINES = 6
+_SAME_PLACE_MM = 0.5
+
+
+@dataclass
+class _Collected:
+    """The first finite copy of each reference line of one slice."""
+
+    runs: list[Run] = field(default_factory=list)
+    steps: set[int] = field(default_factory=set)
+
+    def add(self, run: Run) -> int:
+        """Copy the new lines of a run out of the read buffer, and return their size in bytes."""
+        if self.runs and _identity(run) != _identity(self.runs[0]):
+            return 0
+        places = []
+        for place, step in enumerate(run.steps.tolist()):
+            if step not in self.steps and np.isfinite(run.lines.data[place]).all():
+                self.steps.add(step)
+                places.append(place)
+        limits.MATRIX.check(len(self.steps))
+        if not places:
+            return 0
+        self.runs.append(replace(run, lines=run.lines[np.array(places)]))
+        return self.runs[-1].lines.data.nbytes
+
+    @property
+    def head(self) -> Records:
+        return self.runs[0].lines.head
+
+    @property
+    def longest(self) -> range:
+        """The longest stretch of lines without a gap."""
+        steps = np.array(sorted(self.steps))
+        best = max(np.split(steps, np.flatnonzero(np.diff(steps) > 1) + 1), key=len)
+        return range(best[0], best[-1] + 1)
+
+    @property
+    def whole(self) -> bool:
+        return len(self.steps) >= _FEWEST_LINES and len(self.longest) == len(self.steps)
+
+    def within(self, lines: range) -> list[Run]:
+        cut = [replace(run, lines=run.lines[np.isin(run.steps, lines)]) for run in self.runs]
+        return [run for run in cut if len(run.lines)]
+
+
+def _identity(run: Run) -> tuple[int, ...]:
+    return run.key.contrast, int(run.lines.head["encoding_space_ref"][0]), *run.lines.data.shape[1:]
+
+
+class _Store:
+    """The reference lines of one measurement, by slice."""
+
+    def __init__(self, description: ScanDescription) -> None:
+        self.description = description
+        self.slices: dict[int, _Collected] = {}
+        self._size = 0
+
+    def add(self, run: Run) -> None:
+        collected = self.slices.get(run.key.slice) or _Collected()
+        self._size += collected.add(run)
+        if collected.runs:
+            self.slices[run.key.slice] = collected
+        limits.SLICES.check(len(self.slices))
+        limits.WAITING_MEGABYTES.check(self._size / 1e6)
+
+    def at(self, frame: Frame) -> _Collected:
+        """Return the slice that lies where the frame does. Counters decide only where positions cannot."""
+        head = frame.heads[0]
+        distance = {
+            number: float(np.linalg.norm(collected.head["position"][0] - head["position"]))
+            for number, collected in self.slices.items()
+        }
+        near = [number for number, millimetres in distance.items() if millimetres <= _SAME_PLACE_MM]
+        unplaced = not (head["slice_dir"].any() and all(one.head["slice_dir"].any() for one in self.slices.values()))
+        if len(near) == 1 and not unplaced:
+            return self.slices[near[0]]
+        if frame.key.slice in (self.slices if unplaced else near):
+            return self.slices[frame.key.slice]
+        place = ", ".join(f"{value:.1f}" for value in head["position"])
+        raise InputError(
+            f"The reference file has no slice where slice {frame.key.slice} of the scan lies ({place} mm). "
+            "Use a reference with the same slices."
+        )
+
+
+def _read(description: ScanDescription, blocks: Iterable[Lines]) -> _Store:
+    """Read a reference file: its reference lines if it has any, or else its first images."""
+    marked, plain = _Store(description), _Store(description)
+    shots = ShotMarker()
+    for kind, key, lines in split(blocks):
+        store = plain if kind is Kind.IMAGE else marked
+        if kind in (Kind.IMAGE, Kind.EMBEDDED, Kind.REFERENCE) and lines.head["idx"]["kspace_encode_step_2"].any():
+            raise InputError("The reference file is a 3D scan. Use a 2D reference with the slices of the EPI scan.")
+        for run in shots.mark(Kind.REFERENCE if kind is Kind.EMBEDDED else kind, key, lines):
+            if isinstance(run, Run):
+                store.add(run)
+    if not (marked.slices or plain.slices):
+        raise InputError("The reference file has neither reference nor image lines. Check the file.")
+    return marked if marked.slices else plain
+
+
+class References:
+    """The gadget that attaches references. Each slice keeps its first one, so that a time series stays steady."""
+
+    def __init__(self, description: ScanDescription, settings: Settings, aids: Aids) -> None:
+        self._description, self._settings, self._aids = description, settings, aids
+        self._own = _Store(description)
+        self._other: _Store | None = None
+        self._settled: dict[int, Encoded | None] = {}
+        self._readouts: dict[tuple[bytes, bytes], Readout] = {}
+
+    def __call__(self, items: Iterable[Frame | Run | Notice]) -> Iterator[Frame | Run | Notice]:
+        """A frame whose reference is still to come waits for it, at most until the next repetition."""
+        self._other = _read(*self._aids.reference) if self._aids.reference else None
+        waiting: deque[Frame] = deque()
+        with UntilFault(items) as source:
+            for item in source:
+                if isinstance(item, Frame):
+                    waiting.append(item)
+                    limits.OPEN_FRAMES.check(len(waiting))
+                    while waiting and (self._ready(waiting[0]) or waiting[0].key.repetition != item.key.repetition):
+                        yield from self._attach(waiting.popleft())
+                elif isinstance(item, Run) and item.kind is Kind.REFERENCE:
+                    if not (self._other or item.key.slice in self._settled):
+                        self._own.add(item)
+                else:
+                    yield item
+            for frame in waiting:
+                yield from self._attach(frame)
+
+    def _ready(self, frame: Frame) -> bool:
+        if frame.key.slice in self._settled or self._other or self._aids.maps is not None:
+            return True
+        if collected := self._own.slices.get(frame.key.slice):
+            return collected.whole
+        ky = frame.encoded.echoes.ky
+        return bool(np.ptp(ky) < len(ky))
+
+    def _attach(self, frame: Frame) -> Iterator[Frame | Notice]:
+        number = frame.key.slice
+        if number not in self._settled:
+            self._settled[number] = None
+            collected = self._other.at(frame) if self._other else self._own.slices.pop(number, None)
+            if collected:
+                yield from self._settle(collected, frame)
+        reference = self._settled[number]
+        yield frame if reference is None else replace(frame, reference=reference)
+
+    def _settle(self, collected: _Collected, frame: Frame) -> Iterator[Notice]:
+        number, lines = frame.key.slice, collected.longest
+        if not collected.whole:
+            usable = len(lines) >= _FEWEST_LINES
+            outcome = f"Only lines {lines[0]} to {lines[-1]} are used." if usable else "It is not used."
+            yield Notice("warning", f"The reference of slice {number} has missing or non-finite lines. {outcome}")
+            if not usable:
+                return
+        runs = collected.within(lines)
+        description = (self._other or self._own).description
+        have, need = runs[0].lines.data.shape[1], frame.encoded.echoes.blocks[0].shape[1]
+        order = channel_order(description.coil_names, have, self._description.coil_names, need)
+        if order is None:
+            raise InputError(
+                f"The reference was measured with other coils than the scan ({have} against {need} channels). "
+                "Use a reference from the same coil selection."
+            )
+        if order != list(range(have)):
+            runs = [_with_channels(run, order) for run in runs]
+        reference = self._encode(description, runs, frame)
+        readout = reference.readout
+        self._readouts.setdefault(_fingerprint(frame.encoded.readout), frame.encoded.readout)
+        shared = self._readouts.setdefault(_fingerprint(readout), readout)
+        self._settled[number] = replace(reference, readout=shared)
+
+    def _encode(self, description: ScanDescription, runs: list[Run], frame: Frame) -> Encoded:
+        lines = joined([run.lines for run in runs])
+        encoding, steps = scan.encoding_of(description, lines.head), steps_of(lines.head)
+        scan.check_matrix(encoding)
+        oversampling, ky_step = scan.reference_scale(encoding, scan.encoding_of(self._description, frame.heads))
+        middle = int(steps.min() + steps.max() + 1) // 2
+        centre = likeliest_centre(lines.data, steps, scan.stated_centre(description, lines.head), [middle])
+        rows = Rows(max(encoding.encoded.matrix[1], len(steps)), centre)
+        polarity, overrides = self._polarity(description, lines, frame)
+        if polarity is None:
+            encoded = encode_cartesian(lines.data, steps, rows, cartesian_path(encoding, lines, oversampling))
+        else:
+            settings = self._settings.model_copy(update={"scan": overrides})
+            encoded = EpiEncoder(description, runs, polarity, rows, settings, oversampling).encode(runs)[1]
+            encoded = replace(encoded, echoes=replace(encoded.echoes, blocks=(np.concatenate(encoded.echoes.blocks),)))
+        return replace(encoded, ky_step=ky_step)
+
+    def _polarity(self, description: ScanDescription, lines: Lines, frame: Frame) -> tuple[Polarity | None, Scan]:
+        """Return how an EPI reference is read, or None for a Cartesian one, and the overrides that apply to it."""
+        encoding = scan.encoding_of(description, lines.head)
+        same_length = lines.data.shape[2] == frame.heads["number_of_samples"][0]
+        overrides = self._settings.scan.model_copy(update={"shots": None}) if same_length else Scan()
+        marked = find_polarity(description, lines, Scan()).marked(lines).any()
+        # Unmarked lines are EPI only if they are like those of a scan that is itself unmarked.
+        alike = encoding == scan.encoding_of(self._description, frame.heads) or scan.says_epi(encoding)
+        unmarked_epi = same_length and alike and not flagged(frame.heads, Flag.REVERSE).any()
+        return find_polarity(description, lines, overrides) if marked or unmarked_epi else None, overrides
+
+
+def _with_channels(run: Run, order: list[int]) -> Run:
+    navigators = replace(run.navigators, data=run.navigators.data[:, order]) if run.navigators else None
+    return replace(run, lines=replace(run.lines, data=run.lines.data[:, order]), navigators=navigators)
+
+
+def _fingerprint(readout: Readout) -> tuple[bytes, bytes]:
+    return readout.k.tobytes(), b"" if readout.demodulation is None else readout.demodulation.tobytes()

@@ -1,0 +1,113 @@
+"""Sort the buffered lines of each image into shots and odd and even echo sets."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from epitracr.chain import limits, scan
+from epitracr.chain.buffer import Bundle, lost
+from epitracr.chain.encode import EpiEncoder, Rows, likeliest_centre
+from epitracr.chain.items import Frame, Notice
+from epitracr.chain.pattern import Stated
+from epitracr.chain.route import Run, joined, steps_of
+from epitracr.chain.shots import Polarity, find_polarity
+from epitracr.errors import InputError
+from epitracr.mrd.description import ScanDescription
+from epitracr.mrd.messages import Lines
+from epitracr.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class SortedFrame(Frame):
+    ky_shift: int = 0
+    """What was taken off every ky so that lines with a centre off the middle fit the rows."""
+
+
+def ky_shift(frame: Frame) -> int:
+    return frame.ky_shift if isinstance(frame, SortedFrame) else 0
+
+
+class Sorter:
+    """The gadget that turns Bundles into Frames."""
+
+    def __init__(self, description: ScanDescription, settings: Settings) -> None:
+        self._description, self._settings = description, settings
+        self._shape: tuple[int, ...] | None = None
+        self.encoder: EpiEncoder | None = None
+        """How the scan is read, from its first whole image on."""
+
+    def __call__(self, items: Iterable[Bundle | Run | Notice]) -> Iterator[Frame | Run | Notice]:
+        for item in items:
+            if isinstance(item, Bundle):
+                yield from self._sort(item)
+            else:
+                yield item
+
+    def _sort(self, bundle: Bundle) -> Iterator[Frame | Notice]:
+        shapes = {run.lines.data.shape[1:] for run in bundle.runs} | ({self._shape} if self._shape else set())
+        if len(shapes) > 1:
+            sizes = " and ".join(f"{coils} x {samples}" for coils, samples in sorted(shapes)[:3])
+            yield lost(bundle.key, f"the lines change in size ({sizes} coils x samples)")
+            return
+        if self.encoder is None:
+            self._shape = shapes.pop()
+            lines = joined([run.lines for run in bundle.runs])
+            polarity = find_polarity(self._description, lines, self._settings.scan)
+            self._check_epi(bundle, lines, polarity)
+            oversampling = scan.oversampling(scan.encoding_of(self._description, lines.head), 0)
+            rows = self._rows(lines, bundle.lines)
+            self.encoder = EpiEncoder(self._description, bundle.runs, polarity, rows, self._settings, oversampling)
+            yield from self._doubts(bundle, lines, polarity, rows)
+        if max(bundle.steps) - min(bundle.steps) >= self.encoder.rows.count:
+            yield lost(bundle.key, f"its lines span more than the {self.encoder.rows.count} rows of the first image")
+            return
+        heads, encoded, shift = self.encoder.encode(bundle.runs, bundle.embedded)
+        yield SortedFrame(bundle.key, heads, encoded, received=bundle.runs[-1].lines.received, ky_shift=shift)
+
+    def _check_epi(self, bundle: Bundle, lines: Lines, polarity: Polarity) -> None:
+        marked = polarity.marked(lines)
+        if not (
+            (marked.any() and not marked.all())
+            or scan.says_epi(scan.encoding_of(self._description, lines.head))
+            or any(run.navigators for run in bundle.runs)
+            or self._settings.scan.polarity not in ("auto", "flags")
+        ):
+            raise InputError(
+                "This is not an EPI scan: the header does not say EPI, the readout never changes direction, and there "
+                "are no navigators. If it is EPI and the converter dropped the flags, set scan.polarity."
+            )
+
+    def _rows(self, lines: Lines, span: range) -> Rows:
+        """Find the centre line, and enough rows for the lines around it."""
+        stated = Stated.of(self._description, lines.head, self._settings)
+        count, centre, low, high = stated.rows, stated.centre, span[0], span[-1]
+        inside = low <= centre <= high
+        if self._settings.scan.centre_line is not None:
+            if not inside:
+                raise InputError(f"scan.centre_line is {centre}, but the lines run from {low} to {high}.")
+        elif not inside or high - low + 2 * span.step <= count:
+            # Neither Siemens' nor GE's converter moves the header's centre for partial Fourier.
+            others = [low + count // 2, high + span.step - (count + 1) // 2, (low + high + 1) // 2]
+            others = [other for other in others if low <= other <= high]
+            centre = likeliest_centre(lines.data, steps_of(lines.head), centre, others)
+        encoding = scan.encoding_of(self._description, lines.head)
+        symmetric = 2 * max(centre - low, high + 1 - centre)
+        shown = encoding.recon.matrix[1] * scan.oversampling(encoding, 1)
+        if count + 1 < symmetric <= shown + 0.5:
+            count = symmetric
+        count = max(count, high - low + 1)
+        limits.MATRIX.check(count)
+        return Rows(count, centre)
+
+    def _doubts(self, bundle: Bundle, lines: Lines, polarity: Polarity, rows: Rows) -> Iterator[Notice]:
+        """Say what had to be assumed."""
+        if polarity.source == "flyback" and self._settings.scan.polarity == "auto":
+            yield Notice(
+                "info", "No line is marked as reversed, so the readout is taken as flyback. If not, set scan.polarity."
+            )
+        span, stated = bundle.lines, scan.encoding_of(self._description, lines.head).acceleration
+        if span.step == 1 < stated and len(span) <= rows.count / stated + 1:
+            yield Notice(
+                "warning",
+                f"The header states an acceleration of {stated}, but the {len(span)} lines are numbered without gaps, "
+                "so the image may be folded. The converter must number them by their place in k-space.",
+            )
