@@ -83,14 +83,14 @@ class Signal:
         return lines
 
     def _off_centre(self) -> Complex:
-        """Return [sample]: the phase left on the ramps of a forward line, with the sign that Gadgetron removes.
+        """Return [sample]: the phase that a receiver tuned to the flat top leaves on the ramps of a forward line.
 
         A sequence that supplies its trajectory is taken to follow the ramps with its receiver phase.
         """
         scene, protocol = self._scene, self._protocol
-        shift = scene.positions_mm[0] @ scene.directions[0] / protocol.fov_mm
+        shift = self._handedness * scene.positions_mm[0] @ scene.directions[0] / protocol.fov_mm
         shift *= protocol.readout.stated_in != "trajectory"
-        return np.asarray(np.exp(2j * np.pi * shift * self._gradient.behind_flat_top()), np.complex64)
+        return np.asarray(np.exp(-2j * np.pi * shift * self._gradient.behind_flat_top()), np.complex64)
 
 
 def _summed_along_x(hybrid: Complex, readout: Complex) -> Complex:
