@@ -30,9 +30,10 @@ def test_noise_is_not_taken_for_a_ghost():
     assert figures.ghost < 1.5
 
 
-def test_a_bright_ghost_is_not_taken_for_the_object():
-    image = DISC + 0.3 * np.roll(DISC, 48, 0)
-    np.testing.assert_array_equal(outline(image), outline(DISC))
+@pytest.mark.parametrize("radius", [12, 30])
+def test_a_bright_ghost_is_not_taken_for_the_object(radius):
+    disc = (np.hypot(Y, X) < radius).astype(float)
+    np.testing.assert_array_equal(outline(disc + 0.3 * np.roll(disc, 48, 0)), outline(disc))
 
 
 def test_an_object_that_spans_the_readout_still_has_a_figure():

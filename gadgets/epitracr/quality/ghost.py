@@ -31,11 +31,21 @@ class GhostFigures:
 def outline(magnitude: Real) -> Mask:
     """Outline the object in an image [y, x] whose ghost may be bright.
 
-    A bright ghost joins the object into a band through all rows, so the threshold rises until a row is free.
+    A ghost apart from a small object is a part of the outline with nothing bright in it, and is dropped.
+    Those of a large object join it into a band through all rows, so the threshold rises until a row is free.
     """
+    from scipy.ndimage import binary_propagation, median_filter
+
+    smooth = median_filter(magnitude, 3, mode="wrap")
+    magnitude = np.maximum(smooth - np.quantile(smooth, _QUIETEST), 0.0)  # Noise of many coils is a high floor.
     top = np.percentile(magnitude, 99)
     masks = [object_mask(np.where(magnitude > share * top, magnitude, 0.0)) for share in _THRESHOLDS]
-    return next((mask for mask in masks if not mask.any(axis=1).all()), masks[0])
+    masks = [binary_propagation(mask & (magnitude > _THRESHOLDS[-1] * top), mask=mask) for mask in masks]
+    return np.asarray(next((mask for mask in masks if not fills_every_row(mask)), masks[0]))
+
+
+def fills_every_row(mask: Mask) -> bool:
+    return bool(mask.any(axis=1).all())
 
 
 def ghost_figures(magnitude: Real, mask: Mask) -> GhostFigures:
@@ -44,7 +54,7 @@ def ghost_figures(magnitude: Real, mask: Mask) -> GhostFigures:
     if np.isnan(level) or not magnitude[mask].any():
         return GhostFigures(level, np.nan, np.nan)
     power = np.square(magnitude / magnitude.max(), dtype=np.float64)
-    occupied = mask.any(axis=0)
+    occupied = np.asarray(mask.any(axis=0))
     signal, noise = power[mask].mean(), _noise_power(power, mask, occupied)
     shadow = power[~mask & occupied]
     ghost = np.sqrt(max(shadow.mean() - noise, 0.0) / signal) if shadow.size else np.nan

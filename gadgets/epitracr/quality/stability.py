@@ -113,8 +113,8 @@ class Squares:
 
     def means(self, image: Real) -> Real:
         """Return the mean of an image [y, x] in each square."""
-        widths = np.arange(1, self.width + 1)
-        return np.array([image[self.window(width)].sum(dtype=np.float64) for width in widths]) / widths**2
+        widths = range(1, self.width + 1)
+        return np.array([image[self.window(width)].sum(dtype=np.float64) / width**2 for width in widths])
 
 
 def sfnr(series: Real) -> Real:

@@ -1,0 +1,138 @@
+"""The report: one HTML page that needs no other file, with the verdict first.
+
+The page shows no file name and no measurement ID, since either may identify a patient.
+"""
+
+import html
+import json
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
+
+from epitracr import __version__
+from epitracr.errors import UsageError
+from epitracr.mrd.description import ScanDescription
+from epitracr.mrd.outputs import check_output, staged, writing
+from epitracr.quality.record import RunRecord
+from epitracr.quality.verdict import Echo, Reason, judge
+from epitracr.settings import Settings
+
+SettingValues: TypeAlias = Mapping[str, Mapping[str, object]]
+"""By section and name: as many of the settings as a finished run records."""
+
+VERSION = 1
+"""Of the findings that the page carries for programs."""
+_FINDINGS = re.compile(r'<meta name="epitracr-findings" content="([^"]*)">')
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The verdict and main figures of a report. The figures are those of the first echo, or None."""
+
+    verdict: str
+    concerns: list[str]
+    """The reasons that speak against the run."""
+    images: int
+    missing: int
+    ghost: float | None
+    sfnr: float | None
+    radius: float | None
+    version: int = VERSION
+
+    def __str__(self) -> str:
+        return " ".join([f"Verdict: {self.verdict}.", *self.concerns])
+
+
+@contextmanager
+def open_report(
+    path: Path, description: ScanDescription, settings: Settings | SettingValues, *, overwrite: bool = False
+) -> Iterator[RunRecord]:
+    """Follow a run and write its page on exit, even after an error."""
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise UsageError(f"The report is a web page, so {path} should end in .html.")
+    check_output(path, overwrite=overwrite)
+    run = RunRecord()
+    try:
+        yield run
+        run.complete = True
+    finally:
+        if run.images or run.complete:
+            page = _render(run, description, settings.model_dump() if isinstance(settings, Settings) else settings)
+            with staged(path, overwrite=overwrite) as draft, writing(path):
+                draft.write_text(page, encoding="utf-8", errors="replace")
+
+
+def read_findings(path: Path) -> Findings:
+    """Read back the findings of a page that this version wrote."""
+    (text,) = _FINDINGS.findall(path.read_text(encoding="utf-8"))
+    return Findings(**json.loads(html.unescape(text)))
+
+
+def _render(run: RunRecord, description: ScanDescription, settings: SettingValues) -> str:
+    import jinja2
+
+    from epitracr.quality import pictures
+
+    echoes = [Echo(slices) for _, slices in sorted(run.echoes.items())]
+    reasons = judge(run, echoes, corrected=settings["correction"]["method"] != "none")
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("epitracr", "quality"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters["figure"] = lambda value, digits: f"{value:.{digits}f}" if math.isfinite(value) else "n/a"
+    return templates.get_template("report.html").render(
+        run=run,
+        echoes=echoes,
+        reasons=reasons,
+        findings=json.dumps(asdict(_findings(run, echoes, reasons))),
+        facts=_facts(run, description, echoes),
+        settings=settings,
+        defaults=Settings().model_dump(),
+        pictures=pictures,
+        unwrap=lambda phases: np.unwrap(np.nan_to_num(phases), axis=0),
+        version=__version__,
+    )
+
+
+def _findings(run: RunRecord, echoes: Sequence[Echo], reasons: Sequence[Reason]) -> Findings:
+    figures = [math.nan] * 3
+    if echoes:
+        echo = echoes[0]
+        figures = [
+            echo.figures[echo.worst].ghost,
+            echo.sfnr,
+            echo.middle.weisskoff.radius if echo.long_enough else math.nan,
+        ]
+    ghost, sfnr, radius = (round(value, 3) if math.isfinite(value) else None for value in figures)
+    concerns = [reason.text for reason in reasons if reason.grade]
+    return Findings(str(reasons[0].grade), concerns, run.images, run.missing, ghost, sfnr, radius)
+
+
+def _facts(run: RunRecord, description: ScanDescription, echoes: Sequence[Echo]) -> dict[str, object]:
+    facts: dict[str, object] = {
+        "Protocol": description.protocol_name,
+        "Scanner": f"{description.vendor} {description.model}".strip(),
+        "Field, T": description.field_strength_t and f"{description.field_strength_t:.3g}",
+        "TR, ms": ", ".join(f"{value:g}" for value in description.tr_ms),
+        "TE, ms": ", ".join(f"{value:g}" for value in description.te_ms),
+    }
+    if run.first is not None:
+        plane = echoes[0].middle.plane
+        facts |= {
+            "Matrix": " x ".join(map(str, plane.matrix)),
+            "Voxel, mm": plane.placed and " x ".join(f"{size:.3g}" for size in plane.voxel_mm),
+            "Slices": len(echoes[0].slices),
+            "Repetitions": run.repetitions,
+            "Shots": run.first.sampling.shots,
+            "Acceleration": run.first.sampling.acceleration,
+        }
+    return {name: value for name, value in facts.items() if value}
