@@ -12,9 +12,10 @@ from epitracr.chain.items import FrameKey, Notice
 from epitracr.chain.pattern import listed
 from epitracr.chain.route import Kind, Run
 from epitracr.errors import InputError
+from epitracr.mrd.description import ScanDescription
 
 
-def refuse_multiband(items: Iterable[Run | Notice]) -> Iterator[Run | Notice]:
+def refuse_multiband(items: Iterable[Run | Notice], description: ScanDescription) -> Iterator[Run | Notice]:
     """Hold image lines back until they cover more than half of the slices that have a reference.
 
     No converter fills in the header's multiband element. A multiband scan shows only in that it images a fraction
@@ -23,7 +24,7 @@ def refuse_multiband(items: Iterable[Run | Notice]) -> Iterator[Run | Notice]:
     calibrated: set[int] = set()
     imaged: set[int] = set()
     held: list[Run | Notice] = []
-    repetition, size = None, 0
+    repetition, size, stated = None, 0, None
     with UntilFault(items) as source:
         stream = iter(source)
         for item in stream:
@@ -34,6 +35,7 @@ def refuse_multiband(items: Iterable[Run | Notice]) -> Iterator[Run | Notice]:
                 again = item.key.repetition != repetition and item.key.slice in imaged
                 repetition = item.key.repetition
                 imaged.add(item.key.slice)
+                stated = scan.encoding_of(description, item.lines.head).limits.get("slice")
                 if again or 2 * len(imaged) > len(calibrated):
                     held.append(item)
                     break
@@ -43,7 +45,8 @@ def refuse_multiband(items: Iterable[Run | Notice]) -> Iterator[Run | Notice]:
             held.append(item)
             size += item.lines.data.nbytes if isinstance(item, Run) else 0
             limits.WAITING_MEGABYTES.check(size / 1e6)
-        if _is_fraction(len(imaged), len(calibrated)):
+        as_stated = stated is not None and len(imaged) == stated.maximum - stated.minimum + 1
+        if _is_fraction(len(imaged), len(calibrated)) and not as_stated:
             evidence = f"{len(calibrated)} slices have a reference, but only {len(imaged)} are imaged"
             if source.fault is None:
                 raise InputError(f"This seems to be a simultaneous multi-slice scan: {evidence}. {scan.NO_MULTIBAND}")

@@ -22,7 +22,12 @@ _FILLS = {"homodyne": partial_fourier.homodyne, "pocs": partial_fourier.pocs}
 
 
 def finish(
-    items: Iterable[Corrected | Notice], description: ScanDescription, settings: Settings, *, to_scanner: bool = False
+    items: Iterable[Corrected | Notice],
+    description: ScanDescription,
+    settings: Settings,
+    *,
+    to_scanner: bool = False,
+    live: bool = True,
 ) -> Iterator[Result | Notice]:
     """Fill partial Fourier, resample, combine averages, scale and label."""
     dtype: str = settings.output.dtype
@@ -30,7 +35,7 @@ def finish(
         dtype = "uint16" if to_scanner else "float32"
     items = _on_image_grid(items, description, settings)
     if settings.output.averages == "combine":
-        items = combine_averages(items, description)
+        items = combine_averages(items, description, live=live)
     turned, count = scan.is_turned(description, settings), 0
     for item in with_scale(items, description, dtype):
         if isinstance(item, Notice):

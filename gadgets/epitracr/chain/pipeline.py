@@ -27,7 +27,7 @@ def frames(
     description: ScanDescription, lines: Iterable[Lines], settings: Settings, aids: Aids = _NO_AIDS
 ) -> Iterator[Frame | Notice]:
     """Route, buffer and sort the lines into frames, each with its reference and whitening."""
-    runs = report_absent(refuse_multiband(route(description, lines)))
+    runs = report_absent(refuse_multiband(route(description, lines), description))
     sorted_frames = Sorter(description, settings)(buffer(runs, description, settings))
     return whiten(References(description, settings, aids)(sorted_frames), description, settings, aids)
 
@@ -40,16 +40,18 @@ def reconstruct(
     *,
     to_scanner: bool = False,
     uncorrected: bool = False,
+    live: bool = True,
 ) -> Iterator[Result | Notice]:
     """Yield each image as soon as its last line is in.
 
     `to_scanner` makes uint16 the default pixel type, and `uncorrected` adds the image without the correction.
+    Unless the lines are `live`, the first repetition waits for the second, in case the header states too few averages.
     """
     from epitracr.chain.correct import correct
 
     with UntilFault(frames(description, lines, settings, aids)) as source:
         corrected = correct(source, settings, maps=aids.maps, uncorrected=uncorrected)
-        yield from finish(corrected, description, settings, to_scanner=to_scanner)
+        yield from finish(corrected, description, settings, to_scanner=to_scanner, live=live)
 
 
 def corrected_lines(

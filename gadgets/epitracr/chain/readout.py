@@ -130,7 +130,8 @@ def _trapezoid(description: ScanDescription, lines: Lines, samples: int, overrid
         if overrides.ramp_up_us is None:
             _check_flat(description, encoding, samples)
         return None
-    up, down = _first(up, down) or 0.0, down or 0.0
+    if up is None or down is None:
+        raise InputError(f"The ramp timing is missing the rise time of the readout gradient. {_GIVE_TIMING}")
     flat = _first(overrides.flat_top_us, stated.get("flatTopTime") or None)
     dwell = stated.get("dwellTime") or float(lines.head["sample_time_us"][0])
     if scan.is_ge(description) and flat and stated.get("acqDelayTime"):
@@ -138,7 +139,9 @@ def _trapezoid(description: ScanDescription, lines: Lines, samples: int, overrid
     dwell = overrides.dwell_us or dwell
     if not 0 < dwell < math.inf:
         raise InputError("The ramp timing is missing the time between samples. Set scan.dwell_us.")
-    if flat is None:
+    if flat is None and overrides.ramp_up_us:
+        raise InputError("The ramp timing is missing the flat top of the readout gradient. Set scan.flat_top_us.")
+    if flat is None:  # Gadgetron takes the flat top to be as long as the readout.
         _check_flat(description, encoding, samples)
         return None
     trapezoid = Trapezoid(up, flat, down, dwell)

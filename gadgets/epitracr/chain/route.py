@@ -175,7 +175,9 @@ class _ImageLines:
             encoding = scan.encoding_of(self._description, head)
             if scan.says_epi(encoding) or not any(map(scan.says_epi, self._description.encodings)):
                 scan.check_header(self._description, encoding)
-                self.space, self._partition = space, partition
+                self.space = space
+                only = encoding.limits.get("kspace_encoding_step_2")
+                self._partition = partition if only and partition in (only.minimum, only.centre) else 0
         if space != self.space:
             self.strays += len(lines)
             return False

@@ -16,9 +16,13 @@ from epitracr.mrd.messages import Lines
 from epitracr.settings import Settings
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class SortedFrame(Frame):
-    ky_shift: int = 0
+    """A frame that also tells how its lines were read."""
+
+    polarity: Polarity
+    path_source: str
+    ky_shift: int
     """What was taken off every ky so that lines with a centre off the middle fit the rows."""
 
 
@@ -32,8 +36,7 @@ class Sorter:
     def __init__(self, description: ScanDescription, settings: Settings) -> None:
         self._description, self._settings = description, settings
         self._shape: tuple[int, ...] | None = None
-        self.encoder: EpiEncoder | None = None
-        """How the scan is read, from its first whole image on."""
+        self._encoder: EpiEncoder | None = None
 
     def __call__(self, items: Iterable[Bundle | Run | Notice]) -> Iterator[Frame | Run | Notice]:
         for item in items:
@@ -48,20 +51,28 @@ class Sorter:
             sizes = " and ".join(f"{coils} x {samples}" for coils, samples in sorted(shapes)[:3])
             yield lost(bundle.key, f"the lines change in size ({sizes} coils x samples)")
             return
-        if self.encoder is None:
+        if self._encoder is None:
             self._shape = shapes.pop()
             lines = joined([run.lines for run in bundle.runs])
             polarity = find_polarity(self._description, lines, self._settings.scan)
             self._check_epi(bundle, lines, polarity)
             oversampling = scan.oversampling(scan.encoding_of(self._description, lines.head), 0)
             rows = self._rows(lines, bundle.lines)
-            self.encoder = EpiEncoder(self._description, bundle.runs, polarity, rows, self._settings, oversampling)
+            self._encoder = EpiEncoder(self._description, bundle.runs, polarity, rows, self._settings, oversampling)
             yield from self._doubts(bundle, lines, polarity, rows)
-        if max(bundle.steps) - min(bundle.steps) >= self.encoder.rows.count:
-            yield lost(bundle.key, f"its lines span more than the {self.encoder.rows.count} rows of the first image")
+        if max(bundle.steps) - min(bundle.steps) >= self._encoder.rows.count:
+            yield lost(bundle.key, f"its lines span more than the {self._encoder.rows.count} rows of the first image")
             return
-        heads, encoded, shift = self.encoder.encode(bundle.runs, bundle.embedded)
-        yield SortedFrame(bundle.key, heads, encoded, received=bundle.runs[-1].lines.received, ky_shift=shift)
+        heads, encoded, shift = self._encoder.encode(bundle.runs, bundle.embedded)
+        yield SortedFrame(
+            bundle.key,
+            heads,
+            encoded,
+            received=bundle.runs[-1].lines.received,
+            polarity=self._encoder.polarity,
+            path_source=self._encoder.path.source,
+            ky_shift=shift,
+        )
 
     def _check_epi(self, bundle: Bundle, lines: Lines, polarity: Polarity) -> None:
         marked = polarity.marked(lines)

@@ -15,9 +15,8 @@ def homodyne(image: Complex, low: int, high: int) -> Complex:
     """Count the unpaired lines twice and keep what is in phase with the centre (Noll et al., IEEE TMI 1991)."""
     ky, spectrum = _spectrum(image)
     phase = _smooth_phase(ky, spectrum, low, high)
-    paired = min(-low, high)
     side = 1 if high > -low else -1
-    weight = 1 + np.sin(np.pi / 2 * np.clip(side * ky / (paired + 1), -1, 1))
+    weight = 1 + np.sign(side * ky) * (1 - _paired(ky, low, high))
     return np.asarray((fft.ifft(spectrum * weight, axis=0) * phase.conj()).real * phase, dtype=np.complex64)
 
 
@@ -37,7 +36,12 @@ def _spectrum(image: Complex) -> tuple[Real, Complex]:
     return np.rint(fft.fftfreq(rows) * rows).astype(np.float32)[:, None], fft.fft(image, axis=0)
 
 
+def _paired(ky: Real, low: int, high: int) -> Real:
+    """Return a window that is 1 on the lines that were measured on both sides, and falls off over their outer third."""
+    distance = 1 - np.abs(ky) / (min(-low, high) + 1)
+    return np.asarray(np.sin(np.pi / 2 * np.clip(3 * distance, 0, 1)) ** 2)
+
+
 def _smooth_phase(ky: Real, spectrum: Complex, low: int, high: int) -> Complex:
     """Return unit phasors from the lines that were measured on both sides."""
-    window = np.cos(np.pi / 2 * np.clip(ky / (min(-low, high) + 1), -1, 1))
-    return np.asarray(np.exp(1j * np.angle(fft.ifft(spectrum * window, axis=0))), dtype=np.complex64)
+    return np.asarray(np.exp(1j * np.angle(fft.ifft(spectrum * _paired(ky, low, high), axis=0))), dtype=np.complex64)

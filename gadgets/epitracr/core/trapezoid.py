@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import fft
 
-from epitracr.core.arrays import Complex, Real
+from epitracr.core.arrays import Complex, Real, positions
 
 
 @dataclass(frozen=True)
@@ -47,3 +48,13 @@ def off_centre_factors(forward: Real, offset: float) -> Complex:
     sample = np.arange(len(forward))
     straight = (sample - np.interp(0.0, forward, sample)) * np.diff(forward).max()
     return np.asarray(np.exp(2j * np.pi * offset * np.outer([1, -1], forward - straight)), dtype=np.complex64)
+
+
+def edge_spread(lines: Complex, k: Real, width: int) -> float:
+    """Measure how widely the edges along x are spread. Phase errors along the readout raise the figure.
+
+    `lines` [line, coil, sample] are evenly spaced in ky and share the path `k`; their image may be folded.
+    """
+    derivative = (k * np.gradient(k))[:, None] * np.exp(2j * np.pi * np.outer(k, positions(2 * width)))
+    edges = np.linalg.norm(fft.ifft(lines, axis=0) @ derivative.astype(lines.dtype), axis=1)
+    return float(edges.mean() / np.sqrt(np.mean(edges**2))) if edges.any() else 1.0

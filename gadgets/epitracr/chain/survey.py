@@ -1,0 +1,127 @@
+"""Describe what a scan holds and how the chain will treat it, without reconstructing it."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from epitracr.chain import scan
+from epitracr.chain.faults import UntilFault
+from epitracr.chain.finish import is_partial_fourier, sampling_of
+from epitracr.chain.items import Frame, FrameKey, Notice
+from epitracr.chain.pipeline import frames
+from epitracr.chain.route import Kind, kinds_of
+from epitracr.chain.sort import SortedFrame
+from epitracr.errors import InputError
+from epitracr.mrd.description import ScanDescription
+from epitracr.mrd.messages import Lines
+from epitracr.settings import Settings
+
+_MOST_NOTICES = 10
+_POLARITIES = {
+    "flags": "alternating, told from the reverse flag",
+    "trajectory": "alternating, told from the trajectory",
+    "forward-first": "alternating, first echo forward",
+    "reversed-first": "alternating, first echo reversed",
+    "flyback": "flyback",
+}
+_PATHS = {"flat": "flat", "trapezoid": "ramp-sampled", "trajectory": "along the lines' own trajectory"}
+
+
+def survey(description: ScanDescription, lines: Iterable[Lines], settings: Settings) -> Iterator[tuple[str, str]]:
+    """Yield topics and what there is to say about them, and then raise an InputError if `recon` would fail."""
+    kinds: Counter[Kind] = Counter()
+    counters: defaultdict[str, set[int]] = defaultdict(set)
+    notices: list[Notice] = []
+    levels: Counter[str] = Counter()
+    first, whole, unfoldable = None, 0, True
+    with UntilFault(frames(description, _counted(lines, kinds), settings)) as source:
+        for item in source:
+            if isinstance(item, Notice):
+                levels[item.level] += 1
+                notices += [item] * (len(notices) < _MOST_NOTICES)
+                continue
+            first, whole = first or item, whole + 1
+            unfoldable &= item.reference is not None or sampling_of(item, turned=False).acceleration == 1
+            for name, value in zip(FrameKey._fields, item.key, strict=True):
+                counters[name].add(value)
+        yield from _header(description)
+        if source.fault is None:
+            yield "Lines", ", ".join(f"{count} {kind}" for kind, count in sorted(kinds.items()))
+        if isinstance(first, SortedFrame):
+            loops = [_counted_noun(len(values), name) for name, values in counters.items() if len(values) > 1]
+            yield "Frames", f"{whole} complete" + (f": {', '.join(loops)}" if loops else "")
+            yield from _acquisition(first)
+            yield from _treatment(description, first, settings, averages=len(counters["average"]))
+        yield from (("Note" if notice.level == "info" else notice.level.title(), notice.text) for notice in notices)
+        if more := levels.total() - len(notices):
+            yield "", f"and {more} more messages"
+    if not unfoldable:
+        raise InputError("The scan is accelerated and has no reference. Give `recon` one with --reference or --maps.")
+    if levels["lost"]:
+        raise InputError(f"{_counted_noun(levels['lost'], 'frame')} will be lost.")
+
+
+def _counted(blocks: Iterable[Lines], kinds: Counter[Kind]) -> Iterator[Lines]:
+    for block in blocks:
+        kinds.update({Kind(kind): int(n) for kind, n in enumerate(np.bincount(kinds_of(block.head))) if n})
+        yield block
+
+
+def _counted_noun(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
+def _header(description: ScanDescription) -> Iterator[tuple[str, str]]:
+    field = description.field_strength_t
+    system = " ".join(filter(None, (description.vendor, description.model, f"at {field:g} T" if field else "")))
+    times = {
+        "TR": description.tr_ms,
+        "TE": description.te_ms,
+        "echo spacing": (description.echo_spacing_ms,) if description.echo_spacing_ms else (),
+    }
+    timing = "; ".join(f"{name} {', '.join(f'{ms:g}' for ms in values)} ms" for name, values in times.items() if values)
+    topics = {"Scanner": system, "Protocol": description.protocol_name, "Timing": timing}
+    yield from ((topic, text) for topic, text in topics.items() if text)
+
+
+def _acquisition(frame: SortedFrame) -> Iterator[tuple[str, str]]:
+    encoded, sampling = frame.encoded, sampling_of(frame, turned=False)
+    _, coils, samples = encoded.echoes.blocks[0].shape
+    readout = f"{samples} samples for {encoded.readout.width} pixels, {_PATHS[frame.path_source]}"
+    yield "Readout", readout + (", off centre" if encoded.readout.demodulation is not None else "")
+    yield "Polarity", _POLARITIES[frame.polarity.source] + (", already flipped" if frame.polarity.flipped else "")
+    centre = int(frame.heads["idx"]["kspace_encode_step_1"][0]) - int(encoded.echoes.ky[0]) - frame.ky_shift
+    parts = [
+        f"{sampling.lines} of {encoded.rows} lines in {_counted_noun(sampling.shots, 'shot')}",
+        f"acceleration {sampling.acceleration}" if sampling.acceleration > 1 else "",
+        "partial Fourier" if is_partial_fourier(frame) else "",
+        {1: "blips up", -1: "blips down", 0: "blips both ways"}[sampling.blip],
+        f"centre line {centre}",
+    ]
+    yield "Phase encode", ", ".join(filter(None, parts))
+    yield "Navigators", f"{len(encoded.navigators.ky)} for each image" if encoded.navigators else "none"
+    whitening = "not whitened" if frame.whitening is None else f"{len(frame.whitening)} live, whitened"
+    yield "Coils", f"{coils}, {whitening}"
+
+
+def _treatment(
+    description: ScanDescription, frame: Frame, settings: Settings, averages: int
+) -> Iterator[tuple[str, str]]:
+    if reference := frame.reference:
+        kind = "an EPI" if reference.echoes.sets.any() else "a Cartesian"
+        yield "Coil maps", f"from {kind} reference of {len(reference.echoes.ky)} lines"
+    else:
+        accelerated = sampling_of(frame, turned=False).acceleration > 1
+        yield "Coil maps", "no source" if accelerated else "from the EPI lines themselves"
+    yield "Correction", f"{settings.correction.method}, model {settings.correction.model}"
+    output, recon = settings.output, scan.encoding_of(description, frame.heads).recon
+    (columns, rows, _), (width_mm, height_mm, thickness_mm) = recon.matrix, recon.fov_mm
+    parts = [
+        f"{columns} x {rows} pixels of {width_mm / columns:.3g} x {height_mm / rows:.3g} x {thickness_mm:.3g} mm",
+        f"{output.combine} coil combination",
+        f"partial Fourier by {output.partial_fourier}" if is_partial_fourier(frame) else "",
+        "averages combined" if averages > 1 and output.averages == "combine" else "",
+        "both axes reversed" if scan.is_turned(description, settings) else "",
+    ]
+    yield "Images", ", ".join(filter(None, parts))
