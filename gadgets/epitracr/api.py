@@ -57,7 +57,9 @@ def reconstruct(
     """
     description = parse_header(_xml(header))
     aids = Aids(maps=None if maps is None else check_maps(np.asarray(maps)))
-    return _images(pipeline.reconstruct(description, _lines(acquisitions), as_settings(settings), aids))
+    live = not isinstance(acquisitions, Sequence)
+    lines = _lines(acquisitions, 1 if live else _BLOCK_LINES)  # To look ahead in a live stream would delay an image.
+    return _images(pipeline.reconstruct(description, lines, as_settings(settings), aids, live=live))
 
 
 def _xml(header: object) -> bytes:
@@ -68,10 +70,9 @@ def _xml(header: object) -> bytes:
     return header.encode() if isinstance(header, str) else header
 
 
-def _lines(acquisitions: Iterable[ismrmrd.Acquisition]) -> Iterator[Lines]:
-    """Join lines into blocks only if all are at hand: to look ahead in a live stream would delay an image."""
+def _lines(acquisitions: Iterable[ismrmrd.Acquisition], size: int) -> Iterator[Lines]:
+    """Copy the lines into blocks of up to `size`."""
     kept = (item for item in acquisitions if not isinstance(item, ismrmrd.Waveform))
-    size = _BLOCK_LINES if isinstance(acquisitions, Sequence) else 1
     for (_, (_, dimensions)), run in groupby(kept, _shapes):
         while block := list(islice(run, size)):
             yield Lines(

@@ -10,6 +10,12 @@ from epitracr.errors import UsageError
 if TYPE_CHECKING:
     from epitracr.settings import Settings
 
+
+def _input_option(text: str) -> object:
+    """An unreadable file is bad input and not bad usage, so it is left for the reader to refuse."""
+    return typer.Option(metavar="FILE", help=text, readable=False)
+
+
 Scan = Annotated[
     Path,
     typer.Argument(
@@ -27,6 +33,9 @@ Overrides = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Change one setting; repeatable. `epitracr config` lists them."),
 ]
+Reference = Annotated[Path | None, _input_option("A scan with the reference lines, if INPUT has none.")]
+Noise = Annotated[Path | None, _input_option("A noise measurement, to whiten the coils.")]
+Maps = Annotated[Path | None, _input_option("Complex coil maps: .npy, .npz or MRD images.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing output.")]
 
 

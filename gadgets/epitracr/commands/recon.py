@@ -7,11 +7,7 @@ from typing import Annotated
 import typer
 
 from epitracr.commands.display import say, watching
-from epitracr.commands.options import Config, Overrides, Overwrite, Scan, settings_from
-
-
-def _file(text: str) -> object:
-    return typer.Option(metavar="FILE", help=text, readable=False)
+from epitracr.commands.options import Config, Maps, Noise, Overrides, Overwrite, Reference, Scan, settings_from
 
 
 def recon(
@@ -28,10 +24,10 @@ def recon(
     ],
     config: Config = None,
     overrides: Overrides = None,
-    reference: Annotated[Path | None, _file("A scan with the reference lines, if INPUT has none.")] = None,
-    noise: Annotated[Path | None, _file("A noise measurement, to whiten the coils.")] = None,
-    maps: Annotated[Path | None, _file("Complex coil maps: .npy, .npz or MRD images.")] = None,
-    report: Annotated[Path | None, _file("Also write a quality report, as one HTML page.")] = None,
+    reference: Reference = None,
+    noise: Noise = None,
+    maps: Maps = None,
+    report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Also write a quality report.")] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Reconstruct a scan into ghost-free images."""
@@ -60,5 +56,9 @@ def recon(
                 say(f"Stopped early. The images written so far are kept in {place}.")
             raise
     say(f"{summary}, in {time.monotonic() - start:.1f} s." + (f" Written to {place}." if summary.images else ""))
+    if report is not None:
+        from epitracr.quality.report import read_findings
+
+        say(f"{read_findings(report)} See {report}.")
     if summary.lost or not summary.images:
         raise typer.Exit(1)

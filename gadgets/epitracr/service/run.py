@@ -10,6 +10,7 @@ from epitracr.chain.pipeline import expected_images, reconstruct
 from epitracr.chain.whiten import measure_noise
 from epitracr.errors import InputError, UsageError
 from epitracr.mrd.maps import read_maps
+from epitracr.mrd.nifti_names import SeriesName, is_nifti
 from epitracr.mrd.outputs import check_output, is_pipe
 from epitracr.mrd.sinks import Sink, is_sink, open_sink
 from epitracr.mrd.sources import Source, open_scan
@@ -61,7 +62,8 @@ def run_recon(
         lines = stack.enter_context(read_ahead(source.lines, depth=_BLOCKS_AHEAD))
         if expect:
             expect(expected_images(source.description, settings))
-        for item in reconstruct(source.description, lines, settings, aids, uncorrected=report is not None):
+        live = str(scan) == "-" or not Path(scan).is_file()
+        for item in reconstruct(source.description, lines, settings, aids, live=live, uncorrected=report is not None):
             write(item)
             tell(item)
     return summary
@@ -72,18 +74,16 @@ def _check_paths(
 ) -> None:
     if [str(path) for path in inputs].count("-") > 1:
         raise UsageError("Only one input can come from standard input.")
-    for path in filter(None, (output, report)):
+    outputs = [output, report]
+    if output is not None and is_nifti(output):
+        name = SeriesName.of(Path(output))
+        outputs += [name.sidecar, name.table]
+    for path in filter(None, outputs):
         check_output(path, overwrite=overwrite, inputs=inputs)
-    if output is not None and not (_is_nifti(output) or is_sink(output)):
+    if output is not None and not (is_nifti(output) or is_sink(output)):
         raise UsageError(
             f"Cannot tell a format from the name {output}. End it in .h5, .mrd, .nii or .nii.gz, or give - for a pipe."
         )
-    if report is not None and report.suffix.lower() not in (".html", ".htm"):
-        raise UsageError(f"The report is a web page, so {report} should end in .html.")
-
-
-def _is_nifti(path: Path | str) -> bool:
-    return str(path).lower().endswith((".nii", ".nii.gz"))
 
 
 def _open_aids(stack: ExitStack, reference: Path | None, noise: Path | None, maps: Path | None) -> Aids:
@@ -119,7 +119,7 @@ def _open_writers(
         from epitracr.quality.report import open_report
 
         writers.append(stack.enter_context(open_report(report, source.description, settings, overwrite=overwrite)).add)
-    if output is not None and _is_nifti(output):
+    if output is not None and is_nifti(output):
         from epitracr.service.series import open_series
 
         closing = stack.enter_context(ExitStack())
