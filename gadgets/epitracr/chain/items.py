@@ -11,14 +11,6 @@ from epitracr.mrd.layout import Records
 from epitracr.mrd.messages import Image, Lines
 
 
-@dataclass(frozen=True)
-class Notice:
-    """A message for the user. Every gadget passes these on. `lost` means that an image is missing."""
-
-    level: Literal["info", "warning", "lost"]
-    text: str
-
-
 @dataclass(frozen=True, eq=False)
 class Noise:
     """A noise measurement."""
@@ -59,9 +51,19 @@ class FrameKey(NamedTuple):
         )
 
 
+@dataclass(frozen=True)
+class Notice:
+    """A message for the user. Every gadget passes these on. `lost` means that an image is missing."""
+
+    level: Literal["info", "warning", "lost"]
+    text: str
+    key: FrameKey | None = None
+    """The image that was lost, if it is one in particular."""
+
+
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """The complete, finite lines of one image, sorted into shots."""
+    """The complete lines of one image, sorted into shots."""
 
     key: FrameKey
     heads: Records
@@ -91,6 +93,17 @@ class Corrected:
     """The same image without the correction, if it was asked for."""
 
 
+@dataclass(frozen=True, eq=False)
+class CorrectedLines:
+    """A frame's whitened lines on a Cartesian grid, without their errors: [line, coil, kx], kx = 0 at width // 2."""
+
+    frame: Frame
+    lines: Complex
+    reference_lines: Complex | None
+    """Those of `frame.reference`, the first time that it is seen."""
+    warnings: tuple[str, ...] = ()
+
+
 @dataclass(frozen=True)
 class Sampling:
     """How an image was sampled, as its lines show it."""
@@ -104,6 +117,8 @@ class Sampling:
     """Whether both in-plane axes were reversed against a plain inverse FFT."""
     start_tick: int
     """The time stamp of the first line."""
+    stride: int = 1
+    """The ky steps from one echo of a shot to the next."""
 
 
 @dataclass(frozen=True, eq=False)

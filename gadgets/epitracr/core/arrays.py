@@ -2,8 +2,9 @@
 
 Axes
     Raw lines are [line, coil, sample], with samples in time order for both polarities.
-    Hybrid lines, after the readout transform, are [coil, line, x].
-    Images are [y, x]; coil images and coil maps are [coil, y, x].
+    Hybrid lines, after the readout transform, are [line, x, coil].
+    Images are [y, x]; coil images and coil maps are [y, x, coil].
+    Folded arrays (see `segmented`) are [cell, x, set, coil] for data and [cell, x, alias, ...] for pixels.
 
 Units
     x and y are in fields of view (FOV) from the centre pixel N // 2. Along x that is the FOV
@@ -30,6 +31,32 @@ Mask: TypeAlias = NDArray[np.bool_]
 def positions(size: int) -> Real:
     """Return the pixel positions along one axis, in FOVs from pixel `size // 2`."""
     return (np.arange(size) - size // 2) / size
+
+
+def phasor(angle: Real) -> Complex:
+    """Return exp(i angle) in single precision."""
+    turned = np.asarray(angle, np.float32)
+    result = np.empty(turned.shape, np.complex64)
+    result.real, result.imag = np.cos(turned), np.sin(turned)
+    return result
+
+
+def adjoint(matrices: Complex) -> Complex:
+    """Return the conjugate transpose over the last two axes."""
+    return matrices.conj().swapaxes(-1, -2)
+
+
+def energy(values: Complex) -> float:
+    """Return the sum of squared magnitudes. Rows are summed apart, which keeps single precision accurate."""
+    rows = np.ascontiguousarray(values).view(values.real.dtype).reshape(len(values), 1, -1)
+    return float((rows @ rows.swapaxes(1, 2)).sum(dtype=np.float64))
+
+
+def root_sum_of_squares(coils: Complex) -> Real:
+    """Combine the last axis."""
+    parts = np.ascontiguousarray(coils).view(coils.real.dtype)
+    result: Real = np.sqrt(np.einsum("...c,...c->...", parts, parts))
+    return result
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +88,11 @@ class Echoes:
     def sets(self) -> Index:
         """The echo set of each line."""
         return 2 * self.shot.astype(np.intp) + self.reverse
+
+    @property
+    def echo(self) -> Index:
+        """The place of each line in its shot's train, from 0."""
+        return np.tril(self.shot[:, None] == self.shot, -1).sum(axis=1, dtype=np.intp)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,34 @@
+"""The delay in time of a ramp-sampled readout, which on the ramps is no shift in k."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+_SMALLEST_PROBE = 0.2
+_LONGEST = 5.0
+
+
+def _vertex(costs: dict[float, float]) -> float:
+    """Return the lowest place of the parabola through the three best trials, or the best one if it opens downward."""
+    best = sorted(costs, key=costs.__getitem__)[:3]
+    curve, slope, _ = np.polyfit(best, [costs[lag] for lag in best], 2)
+    if curve <= 0:
+        return best[0]
+    reach = float(np.ptp(best))
+    return float(np.clip(-slope / (2 * curve), max(best[0] - reach, -_LONGEST), min(best[0] + reach, _LONGEST)))
+
+
+def best_lag(cost: Callable[[float], float], delay: float, least_gain: float) -> float:
+    """Minimise `cost` over the lag, and return 0 unless that gains `least_gain`.
+
+    A pure lag shows as a `delay` between the polarities of twice its size, which gives the first guess.
+    """
+    guess = float(np.copysign(max(abs(delay) / 2, _SMALLEST_PROBE), -delay))
+    costs = {lag: cost(lag) for lag in (0.0, guess, -guess / 2)}
+    for _ in range(2):
+        lag = _vertex(costs)
+        if min(abs(lag - tried) for tried in costs) < 0.05 * abs(guess):
+            break
+        costs[lag] = cost(lag)
+    lag = min(costs, key=costs.__getitem__)
+    return lag if costs[0.0] - costs[lag] >= least_gain else 0.0

@@ -1,0 +1,80 @@
+"""What the navigators, echoes without phase encoding, tell about the errors and the frequency."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from epitracr.core.arrays import Complex, Echoes, Encoded, Index, Readout, Real, adjoint, energy, phasor
+from epitracr.core.newton import Evidence, search, wrap
+from epitracr.core.regrid import mix_coils, nominal_operator, to_hybrid
+
+_DRIFT_SPREAD = 0.02
+"""How far the drift is expected to move between two repetitions, in radians per echo."""
+
+
+def _pairs(navigators: Echoes) -> tuple[Index, Index]:
+    """Return the navigators that have one of the same set two echoes later, and those."""
+    sets = navigators.sets
+    first = np.flatnonzero(sets[:-2] == sets[2:])
+    return first, first + 2
+
+
+def _advance(hybrid: Complex, navigators: Echoes) -> Complex:
+    """Return [x]: the product whose angle is the off-resonance phase of two echoes."""
+    first, second = _pairs(navigators)
+    return np.asarray(np.einsum("nxc,nxc->x", hybrid[first].conj(), hybrid[second]), np.complex128)
+
+
+def navigator_errors(hybrid: Complex, navigators: Echoes, sets: Index) -> Real | None:
+    """Return the errors [set, 2] of `sets`, or None if the navigators lack a polarity or any signal.
+
+    The delay comes from the peak of the cross-correlation between the polarities, and Newton's
+    method refines it. A shot without navigators takes the values of the first that has them.
+    """
+    own = navigators.sets
+    measured = np.unique(own)
+    if not np.isin(sets % 2, measured % 2).all() or not 0 < energy(hybrid) < np.inf:
+        return None
+    on_resonance = phasor(-np.angle(_advance(hybrid, navigators).sum()) / 2 * navigators.echo)
+    means = np.stack([(hybrid * on_resonance[:, None, None])[own == number].mean(axis=0) for number in measured], -1)
+    q = (adjoint(means) @ means).astype(np.complex128) / len(measured)
+    found = search(Evidence(q, energy(means), means.size, len(means)), measured % 2 == 1).errors
+    alike = np.abs(measured - sets[:, None]) + 1000 * (measured % 2 != sets[:, None] % 2)
+    errors: Real = found[alike.argmin(axis=1)]
+    return errors - errors[0]
+
+
+def navigator_lines(navigators: Echoes, readout: Readout, mixing: Complex) -> Complex:
+    """Return the navigators as hybrid lines."""
+    return to_hybrid(mix_coils(navigators, mixing), navigators, nominal_operator(readout, readout.width))
+
+
+def measured_errors(encoded: Encoded, mixing: Complex, sets: Index) -> Real | None:
+    """Return `navigator_errors` for a frame, or None if it has no usable navigators."""
+    if encoded.navigators is None:
+        return None
+    return navigator_errors(navigator_lines(encoded.navigators, encoded.readout, mixing), encoded.navigators, sets)
+
+
+@dataclass
+class FrequencyTracker:
+    """Follows one slice's frequency against that of its first navigators."""
+
+    drift: float = 0.0
+    """Radians from one echo to the next."""
+    _first: Complex | None = None
+
+    def update(self, hybrid: Complex, navigators: Echoes) -> None:
+        """Measure the drift. Weak navigators move it little, and unusable ones not at all."""
+        advance = _advance(hybrid, navigators)
+        if not 0 < np.abs(advance).sum() < np.inf:
+            return
+        if self._first is None:
+            self._first = advance
+            return
+        columns = advance * self._first.conj() / np.maximum(np.abs(self._first), 1e-3 * np.abs(self._first).max())
+        total = columns.sum()
+        # The scatter of the columns about their common angle gives that angle's variance.
+        variance = np.sum((columns * np.exp(-1j * np.angle(total))).imag ** 2) / (4 * abs(total) ** 2 + 1e-300)
+        change = float(wrap(np.angle(total) - 2 * np.asarray(self.drift))) / 2
+        self.drift += change * _DRIFT_SPREAD**2 / (_DRIFT_SPREAD**2 + float(variance))
