@@ -106,6 +106,7 @@ def test_a_trajectory_tells_reversed_and_flipped_lines():
         (described(without("dwellTime")), train(samples=32), {}, "scan.dwell_us"),
         (header(), train(samples=32), {"ramp_up_us": 100, "dwell_us": 4}, "scan.flat_top_us"),
         (described(), train(samples=32), {"dwell_us": 30}, "does not fit"),
+        (header(), with_trajectory(signs=(1, np.nan)), {}, "not finite"),
         (header(), with_trajectory(1e5), {}, "no usual unit"),
         (header(), train(head={"discard_pre": 20}), {}, "discard_pre"),
     ],

@@ -83,6 +83,7 @@ def test_counters_match_the_slices_of_a_file_without_geometry():
     ("other", "cause"),
     [
         (cartesian(head={"position": (0, 0, 20)}), "no slice where"),
+        (cartesian(head={"phase_dir": (0, -1, 0)}), "directions"),
         (cartesian(coils=3), "other coils"),
         (cartesian(flags=Flag.NOISE), "neither reference nor image"),
         (cartesian(kspace_encode_step_2=1), "3D"),

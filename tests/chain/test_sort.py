@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from epitracr.errors import InputError
+from epitracr.mrd.header import parse_header
 from epitracr.mrd.layout import Flag
+from epitracr.simulate import Protocol, simulate
 from support.lines import Sorted, encoding, header, navigators, samples_of, train
 
 GE = header(vendor="GE MEDICAL SYSTEMS")
@@ -44,6 +46,22 @@ def test_lines_without_reverse_flags_are_said_to_be_taken_as_flyback():
     outcome = Sorted([train(reverse="0")])
     assert not outcome.only.encoded.echoes.reverse.any()
     assert "flyback" in outcome.said("info")[0]
+
+
+@pytest.mark.parametrize(
+    ("converter", "settings", "warned"),
+    [
+        ({}, {}, False),
+        ({"reverse_flags": False}, {}, True),
+        ({}, {"scan.flipped": True}, True),
+        ({"style": "ge"}, {}, False),
+        ({"style": "ge"}, {"scan.flipped": False}, True),
+    ],
+)
+def test_lines_that_run_the_other_way_than_assumed_are_warned_of(converter, settings, warned):
+    scan = simulate(Protocol(matrix=(32, 32), converter=converter))
+    outcome = Sorted(scan.lines(), parse_header(scan.xml), settings)
+    assert ["mirror" in text for text in outcome.said("warning")] == [True] * warned
 
 
 def test_ge_lines_alternate_within_each_shot_and_are_flipped_back():

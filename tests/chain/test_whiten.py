@@ -73,9 +73,10 @@ def test_whitening_can_be_switched_off():
     assert Sorted([noise_lines(), train(coils=3)], settings={"coils.whiten": False}).only.whitening is None
 
 
-def test_the_noise_of_an_adjustment_scan_is_handed_over():
+def test_the_noise_of_any_scan_is_handed_over():
     kept = []
     assert not Sorted([noise_lines()], replace(header(), encodings=()), keep_noise=kept.append).frames
     with pytest.raises(InputError, match="not an EPI"):
         Sorted([noise_lines(), train(reverse="0")], header(encoding(trajectory="")), keep_noise=kept.append)
-    assert [noise.samples for noise in kept] == [1000, 1000]
+    assert Sorted([noise_lines(), train(coils=3)], keep_noise=kept.append).frames
+    assert [noise.samples for noise in kept] == [1000] * 3

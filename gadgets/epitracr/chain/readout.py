@@ -99,6 +99,8 @@ def _timed(encoding: Encoding, lines: Lines, kept: slice) -> slice:
 def _own_paths(kx: Real, reverse: Mask, polarity: Polarity) -> tuple[Real, Real]:
     """Return the forward and the reversed path in time order."""
     forward, backward = kx[reverse.argmin()], kx[reverse.argmax()]
+    if not all(np.isfinite(path).all() and np.ptp(path) for path in (forward, backward)):
+        raise InputError(f"The trajectory of some lines stands still or is not finite. {_GIVE_TIMING}")
     if polarity.flipped:
         backward = backward[::-1]
     if reverse.all():

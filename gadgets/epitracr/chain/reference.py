@@ -1,5 +1,6 @@
 """Collect each slice's reference lines, from the scan or another file, and attach them to its frames."""
 
+import math
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
@@ -22,10 +23,11 @@ from epitracr.mrd.messages import Lines
 from epitracr.settings import Scan, Settings
 
 _FEWEST_LINES = 6
-_SAME_PLACE_MM = 0.5
+_SAME_PLACE_MM = 3.0
+"""Coil sensitivities hardly change over this distance."""
 
 
-@dataclass
+@dataclass(eq=False)
 class _Collected:
     """The first finite copy of each reference line of one slice."""
 
@@ -89,22 +91,27 @@ class _Store:
 
     def at(self, frame: Frame) -> _Collected:
         """Return the slice that lies where the frame does. Counters decide only where positions cannot."""
-        head = frame.heads[0]
-        distance = {
-            number: float(np.linalg.norm(collected.head["position"][0] - head["position"]))
-            for number, collected in self.slices.items()
-        }
-        near = [number for number, millimetres in distance.items() if millimetres <= _SAME_PLACE_MM]
-        unplaced = not (head["slice_dir"].any() and all(one.head["slice_dir"].any() for one in self.slices.values()))
-        if len(near) == 1 and not unplaced:
-            return self.slices[near[0]]
-        if frame.key.slice in (self.slices if unplaced else near):
-            return self.slices[frame.key.slice]
-        place = ", ".join(f"{value:.1f}" for value in head["position"])
-        raise InputError(
-            f"The reference file has no slice where slice {frame.key.slice} of the scan lies ({place} mm). "
-            "Use a reference with the same slices."
-        )
+        head, counted = frame.heads[0], self.slices.get(frame.key.slice)
+        others = [collected.head[0] for collected in self.slices.values()]
+        if not all(one["slice_dir"].any() for one in (head, *others)):
+            found = counted
+        else:
+            distances = [math.dist(other["position"], head["position"]) for other in others]
+            least = min(min(distances), _SAME_PLACE_MM)
+            nearest = [one for one, mm in zip(self.slices.values(), distances, strict=True) if mm <= least + 1e-3]
+            found = counted if counted in nearest else next(iter(nearest), None)
+            if found and any(math.dist(found.head[axis][0], head[axis]) > 0.1 for axis in ("read_dir", "phase_dir")):
+                raise InputError(
+                    "The reference file has other readout or phase-encode directions than the scan. "
+                    "Use a reference with the same orientation."
+                )
+        if found is None:
+            place = ", ".join(f"{value:.1f}" for value in head["position"])
+            raise InputError(
+                f"The reference file has no slice where slice {frame.key.slice} of the scan lies ({place} mm). "
+                "Use a reference with the same slices."
+            )
+        return found
 
 
 def _read(description: ScanDescription, blocks: Iterable[Lines]) -> _Store:

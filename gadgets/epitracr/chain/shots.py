@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from itertools import groupby
 
 import numpy as np
+from scipy import fft
 
 from epitracr.chain import scan
-from epitracr.core.arrays import Index, Mask, Real
+from epitracr.core.arrays import Echoes, Index, Mask, Real
 from epitracr.mrd.description import ScanDescription
 from epitracr.mrd.layout import Flag, flagged
 from epitracr.mrd.messages import Lines
@@ -107,5 +108,15 @@ def readout_path(lines: Lines) -> Real | None:
     if lines.trajectory is None or not lines.trajectory.size:
         return None
     path = lines.trajectory[..., :2].astype(np.float64)
-    spans = np.abs(path[0, -1] - path[0, 0]) if np.isfinite(path).all() else np.zeros(1)
+    spans = np.ptp(np.where(np.isfinite(path), path, 0), axis=1).max(axis=0)
     return path[..., int(spans.argmax())] if spans.any() else None
+
+
+def looks_mirrored(echoes: Echoes) -> bool:
+    """Tell whether each line's profile along x clearly resembles the mirror image of the next, not the next itself."""
+    data = np.concatenate(echoes.blocks)
+    if not np.isfinite(data).all():
+        return False
+    data[echoes.reverse] = data[echoes.reverse, :, ::-1]
+    profiles = np.abs(fft.fft(data / (np.abs(data).max() or 1)))[..., 1:]
+    return bool(np.sum(profiles[:-1] * profiles[1:, :, ::-1]) > 1.15 * np.sum(profiles[:-1] * profiles[1:]))

@@ -9,7 +9,7 @@ from epitracr.chain.encode import EpiEncoder, Rows, likeliest_centre
 from epitracr.chain.items import Frame, Notice
 from epitracr.chain.pattern import Stated
 from epitracr.chain.route import Run, joined, steps_of
-from epitracr.chain.shots import Polarity, find_polarity
+from epitracr.chain.shots import Polarity, find_polarity, looks_mirrored
 from epitracr.errors import InputError
 from epitracr.mrd.description import ScanDescription
 from epitracr.mrd.messages import Lines
@@ -51,6 +51,7 @@ class Sorter:
             sizes = " and ".join(f"{coils} x {samples}" for coils, samples in sorted(shapes)[:3])
             yield lost(bundle.key, f"the lines change in size ({sizes} coils x samples)")
             return
+        first = self._encoder is None
         if self._encoder is None:
             self._shape = shapes.pop()
             lines = joined([run.lines for run in bundle.runs])
@@ -59,12 +60,11 @@ class Sorter:
             oversampling = scan.oversampling(scan.encoding_of(self._description, lines.head), 0)
             rows = self._rows(lines, bundle.lines)
             self._encoder = EpiEncoder(self._description, bundle.runs, polarity, rows, self._settings, oversampling)
-            yield from self._doubts(bundle, lines, polarity, rows)
         if max(bundle.steps) - min(bundle.steps) >= self._encoder.rows.count:
             yield lost(bundle.key, f"its lines span more than the {self._encoder.rows.count} rows of the first image")
             return
         heads, encoded, shift = self._encoder.encode(bundle.runs, bundle.embedded)
-        yield SortedFrame(
+        frame = SortedFrame(
             bundle.key,
             heads,
             encoded,
@@ -73,6 +73,9 @@ class Sorter:
             path_source=self._encoder.path.source,
             ky_shift=shift,
         )
+        if first:
+            yield from self._doubts(frame, bundle.lines)
+        yield frame
 
     def _check_epi(self, bundle: Bundle, lines: Lines, polarity: Polarity) -> None:
         marked = polarity.marked(lines)
@@ -109,14 +112,20 @@ class Sorter:
         limits.MATRIX.check(count)
         return Rows(count, centre)
 
-    def _doubts(self, bundle: Bundle, lines: Lines, polarity: Polarity, rows: Rows) -> Iterator[Notice]:
-        """Say what had to be assumed."""
-        if polarity.source == "flyback" and self._settings.scan.polarity == "auto":
+    def _doubts(self, frame: SortedFrame, span: range) -> Iterator[Notice]:
+        """Say what had to be assumed, and where the lines speak against it."""
+        if looks_mirrored(frame.encoded.echoes):
+            yield Notice(
+                "warning",
+                "Every second line seems to run the other way than assumed, which overlays the image with its mirror "
+                "image. Set scan.polarity if the reverse flags are missing, or scan.flipped.",
+            )
+        elif frame.polarity.source == "flyback" and self._settings.scan.polarity == "auto":
             yield Notice(
                 "info", "No line is marked as reversed, so the readout is taken as flyback. If not, set scan.polarity."
             )
-        span, stated = bundle.lines, scan.encoding_of(self._description, lines.head).acceleration
-        if span.step == 1 < stated and len(span) <= rows.count / stated + 1:
+        stated = scan.encoding_of(self._description, frame.heads).acceleration
+        if span.step == 1 < stated and len(span) <= frame.encoded.rows / stated + 1:
             yield Notice(
                 "warning",
                 f"The header states an acceleration of {stated}, but the {len(span)} lines are numbered without gaps, "

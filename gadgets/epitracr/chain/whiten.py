@@ -79,6 +79,8 @@ def whiten(
             if isinstance(item, Notice):
                 yield item
             elif isinstance(item, Frame):
+                if not started:
+                    _hand_over(meter, aids)
                 if not started and settings.coils.whiten:
                     matrix = yield from _choose(meter, description, aids, item)
                 started = True
@@ -87,13 +89,18 @@ def whiten(
                 meter.add(item.lines)
     except InputError as fault:
         # An adjustment scan may hold other lines beside the noise on which later scans depend.
-        noise = None if started else meter.noise()
-        if noise is None or aids.keep_noise is None:
+        if started or not _hand_over(meter, aids) or not isinstance(fault, NoImageLinesError):
             raise
-        aids.keep_noise(noise)
-        if not isinstance(fault, NoImageLinesError):
-            raise
-        yield Notice("info", f"Kept the noise of {len(noise.covariance)} channels for later scans.")
+        yield Notice("info", "Kept the noise measurement for later scans.")
+
+
+def _hand_over(meter: _Meter, aids: Aids) -> bool:
+    """Give the scan's own noise to whoever keeps it, and tell whether that happened."""
+    noise = meter.noise()
+    if noise is None or aids.keep_noise is None:
+        return False
+    aids.keep_noise(noise)
+    return True
 
 
 def _choose(
