@@ -116,7 +116,7 @@ def test_only_the_damaged_frame_is_lost(name, where, end, cut):
     shots, reason = DAMAGE[name]
     outcome = Sorted(cut(series(*(shots if number == where else [EVEN, ODD] for number in range(3)), end=end)))
     (notice,) = outcome.notices
-    assert (notice.level, f"repetition {where}" in notice.text, reason in notice.text) == ("lost", True, True)
+    assert (notice.level, notice.key.repetition, reason in notice.text) == ("lost", where, True)
     assert outcome.repetitions == sorted({0, 1, 2} - {where})
     assert all(len(frame.heads) == 16 for frame in outcome.frames)
 

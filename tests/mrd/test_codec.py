@@ -5,7 +5,6 @@ import tracemalloc
 import ismrmrd
 import numpy as np
 import pytest
-from support.files import each_line, numbered_image
 
 from epitracr.errors import InputError
 from epitracr.mrd import wire
@@ -13,6 +12,7 @@ from epitracr.mrd.codec import Decoder, FramingError, encode, read_messages
 from epitracr.mrd.layout import ACQUISITION_HEAD, Flag
 from epitracr.mrd.messages import Image, Lines
 from epitracr.mrd.meta import decode_meta, encode_meta
+from support.files import each_line, numbered_image
 
 
 def random_lines(count, coils, samples, dimensions=0):

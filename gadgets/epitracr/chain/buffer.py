@@ -47,7 +47,7 @@ class Bundle:
 
 
 def lost(key: FrameKey, reason: str) -> Notice:
-    return Notice("lost", f"No image for {key}: {reason}.")
+    return Notice("lost", f"No image for {key}: {reason}.", key)
 
 
 def buffer(

@@ -57,6 +57,7 @@ def sampling_of(frame: Frame, *, turned: bool) -> Sampling:
         blip=int(jumps.min() > 0) - int(jumps.max() < 0),
         turned=turned,
         start_tick=int(frame.heads["acquisition_time_stamp"][0]),
+        stride=int(np.abs(jumps).min()),
     )
 
 

@@ -8,7 +8,9 @@ from math import prod
 
 from epitracr.chain import scan
 from epitracr.chain.buffer import buffer
+from epitracr.chain.cartesian import as_acquisitions
 from epitracr.chain.census import refuse_multiband, report_absent
+from epitracr.chain.correct import correct, correct_lines
 from epitracr.chain.faults import UntilFault
 from epitracr.chain.finish import finish
 from epitracr.chain.items import Aids, Frame, Notice, Result
@@ -47,8 +49,6 @@ def reconstruct(
     `to_scanner` makes uint16 the default pixel type, and `uncorrected` adds the image without the correction.
     Unless the lines are `live`, the first repetition waits for the second, in case the header states too few averages.
     """
-    from epitracr.chain.correct import correct
-
     with UntilFault(frames(description, lines, settings, aids)) as source:
         corrected = correct(source, settings, maps=aids.maps, uncorrected=uncorrected)
         yield from finish(corrected, description, settings, to_scanner=to_scanner, live=live)
@@ -58,9 +58,6 @@ def corrected_lines(
     description: ScanDescription, lines: Iterable[Lines], settings: Settings, aids: Aids = _NO_AIDS
 ) -> Iterator[Lines | Notice]:
     """Yield ghost-free Cartesian lines, for the rest of a Gadgetron chain to reconstruct."""
-    from epitracr.chain.cartesian import as_acquisitions
-    from epitracr.chain.correct import correct_lines
-
     with UntilFault(frames(description, lines, settings, aids)) as source:
         yield from as_acquisitions(correct_lines(source, settings, maps=aids.maps), description)
 

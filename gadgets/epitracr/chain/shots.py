@@ -119,4 +119,4 @@ def looks_mirrored(echoes: Echoes) -> bool:
         return False
     data[echoes.reverse] = data[echoes.reverse, :, ::-1]
     profiles = np.abs(fft.fft(data / (np.abs(data).max() or 1)))[..., 1:]
-    return bool(np.sum(profiles[:-1] * profiles[1:, :, ::-1]) > 1.15 * np.sum(profiles[:-1] * profiles[1:]))
+    return bool(np.sum(profiles[:-1] * profiles[1:, :, ::-1]) > 1.1 * np.sum(profiles[:-1] * profiles[1:]))

@@ -1,19 +1,20 @@
 """Read and write on threads of their own while the caller computes.
 
 Signals reach only the main thread, so Ctrl-C never tears a write. Both threads are daemons, so that a stalled pipe
-cannot keep the program from ending.
+cannot keep the program from ending. They meet only in `SimpleQueue`s, which an interrupt cannot leave locked.
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from queue import SimpleQueue
-from threading import Event, Semaphore, Thread
+from queue import Empty, SimpleQueue
+from threading import Thread
 from typing import Generic, TypeVar
 
 T = TypeVar("T")
 
 _READER_PATIENCE_SECONDS = 0.5
+_WAKE_SECONDS = 0.2
 
 
 @dataclass(frozen=True)
@@ -21,18 +22,27 @@ class _End:
     error: BaseException | None = None
 
 
+def _take(queue: SimpleQueue[T]) -> T:
+    """Wait in short spells, since a signal that the system hands to another thread ends no wait."""
+    while True:
+        with suppress(Empty):
+            return queue.get(timeout=_WAKE_SECONDS)
+
+
 class _Channel(Generic[T]):
     """A bounded queue from one thread to another. Its end always fits in, and carries the sender's error."""
 
     def __init__(self, depth: int) -> None:
         self._items: SimpleQueue[T | _End] = SimpleQueue()
-        self._room = Semaphore(depth)
+        self._room: SimpleQueue[None] = SimpleQueue()
         self._abandoned = False
+        for _ in range(depth):
+            self._room.put(None)
 
     def put(self, item: T) -> bool:
         """Wait for room. Return False if nobody will take the item."""
         if not self._abandoned:
-            self._room.acquire()
+            _take(self._room)
             self._items.put(item)
         return not self._abandoned
 
@@ -41,11 +51,11 @@ class _Channel(Generic[T]):
 
     def abandon(self) -> None:
         self._abandoned = True
-        self._room.release()
+        self._room.put(None)
 
     def __iter__(self) -> Iterator[T]:
-        while not isinstance(item := self._items.get(), _End):
-            self._room.release()
+        while not isinstance(item := _take(self._items), _End):
+            self._room.put(None)
             yield item
         if item.error is not None:
             raise item.error
@@ -83,7 +93,7 @@ def write_behind(
     """
     channel = _Channel[T](depth)
     errors: list[BaseException] = []
-    done = Event()
+    done: SimpleQueue[None] = SimpleQueue()
 
     def drain() -> None:
         try:
@@ -92,25 +102,27 @@ def write_behind(
         except BaseException as error:
             errors.append(error)
             channel.abandon()
-        done.set()
+        done.put(None)
 
     def put(item: T) -> None:
         if not channel.put(item):
             raise errors[0]
 
-    Thread(target=drain, name="write", daemon=True).start()
-    timeout = None
-    try:
-        yield put
-    except KeyboardInterrupt:
-        timeout = patience
-        raise
-    finally:
+    def finish(timeout: float | None = None) -> None:
         channel.end()
-        try:
-            done.wait(timeout)
-        except KeyboardInterrupt:
-            done.wait(patience)
-            raise
+        with suppress(Empty):
+            done.put(done.get(timeout=timeout))
         if errors:
             raise errors[0]
+
+    Thread(target=drain, name="write", daemon=True).start()
+    try:
+        try:
+            yield put
+        except Exception:
+            finish()
+            raise
+        finish()
+    except KeyboardInterrupt:
+        finish(patience)
+        raise

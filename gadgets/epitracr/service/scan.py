@@ -3,6 +3,7 @@
 import traceback
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 
@@ -14,15 +15,14 @@ from epitracr.errors import InputError
 from epitracr.mrd import wire
 from epitracr.mrd.description import ScanDescription
 from epitracr.mrd.header import parse_header
-from epitracr.mrd.layout import Flag, flagged
 from epitracr.mrd.messages import Image, Lines
 from epitracr.service.link import Link, Peer
 from epitracr.service.noise_store import NoiseStore, default_folder
 from epitracr.service.request import Request
 from epitracr.service.scan_log import ScanLog
 from epitracr.service.summary import counted
+from epitracr.settings import Settings
 
-_MAX_NOISE_BYTES = 64 << 20
 _MAX_TEXTS = 200
 
 
@@ -41,8 +41,6 @@ class Scan:
     def __init__(self, link: Link, site: Site, log: ScanLog) -> None:
         self._link, self._site, self._log = link, site, log
         self._store = NoiseStore(site.noise_store)
-        self._noise_lines: list[Lines] = []
-        self._noise_bytes = 0
         self._said: set[str] = set()
         self._first_loss = ""
 
@@ -59,16 +57,13 @@ class Scan:
                 description = parse_header(message.xml)
             else:
                 raise InputError("The config must be followed by the scan's XML header (message 3). Send that next.")
-        if description is None:
-            if not request.noise_only:
-                request.settings(self._site.overrides)
+        if request.noise_only:
+            if description:
+                self._measure_noise(description, self._lines(messages))
             return
-        try:
-            self._process(request, description, self._lines(messages))
-        finally:
-            self._store_noise(description)
-        if request.noise_only and not self._log.noise_stored:
-            raise InputError("No noise was stored. Send a measurement with an ID and with lines flagged as noise.")
+        settings = request.settings(self._site.overrides)
+        if description:
+            self._process(request, settings, description, self._lines(messages))
         if lost := self._log.summary.lost:
             raise InputError(f"{counted(lost, 'frame')} could not be reconstructed. The first: {self._first_loss}")
 
@@ -90,18 +85,13 @@ class Scan:
             if len(self._said) == _MAX_TEXTS:
                 self._link.say("WARNING", "Further warnings are only counted, and noted in their images.")
 
-    def _process(self, request: Request, description: ScanDescription, lines: Iterator[Lines]) -> None:
-        if request.noise_only:
-            self._log.config = "noise"
-            for _ in lines:
-                pass
-            return
-        settings = request.settings(self._site.overrides)
+    def _process(
+        self, request: Request, settings: Settings, description: ScanDescription, lines: Iterator[Lines]
+    ) -> None:
         self._log.config = request.name[:80]
         for notice in request.notices:
             self.report(notice)
-        # `_lines` gathers the noise of every measurement, so the chain need only accept one that holds nothing else.
-        aids = Aids(self._find_noise(description) if settings.coils.whiten else None, keep_noise=lambda _: None)
+        aids = Aids(self._find_noise(description), keep_noise=partial(self._keep_noise, description))
         items: Iterable[Result | Lines | Notice]
         if request.target == "correct" and self._link.peer is Peer.GADGETRON:
             items = pipeline.corrected_lines(description, lines, settings, aids)
@@ -120,7 +110,6 @@ class Scan:
         for message in messages:
             match message:
                 case Lines():
-                    self._gather_noise(message)
                     yield message
                 case wire.Waveform() if self._link.peer is Peer.GADGETRON:
                     self._link.send(message)
@@ -132,33 +121,27 @@ class Scan:
                     kind = type(message).__name__
                     raise InputError(f"A {kind} message came in the middle of the scan. Send one scan per connection.")
 
-    def _gather_noise(self, lines: Lines) -> None:
-        if self._noise_bytes < _MAX_NOISE_BYTES and (noise := flagged(lines.head, Flag.NOISE)).any():
-            self._noise_lines.append(kept := lines[noise])
-            self._noise_bytes += kept.data.nbytes + kept.head.nbytes
-
     def _find_noise(self, description: ScanDescription) -> Noise | None:
         if not (wanted := description.noise_measurement_id):
             return None
         # Some converters give only the last part of the ID, whose other parts are those of the scan's own.
         prefix, underscore, _ = description.measurement_id.rpartition("_")
-        noise = self._store.get(wanted) or self._store.get(prefix + underscore + wanted)
-        if noise is None:
-            text = "The noise measurement that this scan depends on is not in the store. Send it ahead of the scan."
-            self.report(Notice("warning", text))
-        return noise
+        return self._store.get(wanted) or self._store.get(prefix + underscore + wanted)
 
-    def _store_noise(self, description: ScanDescription) -> None:
-        if not (self._noise_lines and description.measurement_id):
-            return
+    def _measure_noise(self, description: ScanDescription, lines: Iterator[Lines]) -> None:
+        self._log.config = "noise"
+        if description.measurement_id and (noise := measure_noise(description, lines)):
+            self._keep_noise(description, noise)
+        if not self._log.noise_stored:
+            raise InputError("No noise was stored. Send a measurement with an ID and with lines flagged as noise.")
+
+    def _keep_noise(self, description: ScanDescription, noise: Noise) -> None:
         try:
-            if noise := measure_noise(description, self._noise_lines):
+            if description.measurement_id:
                 self._store.put(description.measurement_id, noise)
                 self._log.noise_stored = True
         except OSError as problem:
             self.report(Notice("warning", f"The noise measurement could not be stored ({problem.strerror})."))
-        except InputError as problem:
-            self.report(Notice("warning", f"The noise measurement was not stored. {problem}"))
 
 
 def explain(error: Exception) -> str:

@@ -1,0 +1,60 @@
+"""`epitracr report`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from epitracr.commands.display import say, watching
+from epitracr.commands.options import Config, Maps, Noise, Overrides, Overwrite, Reference, settings_from
+from epitracr.errors import UsageError
+
+
+def report(
+    scan: Annotated[
+        Path,
+        typer.Argument(
+            metavar="INPUT",
+            help="A raw scan, which is reconstructed with and without the correction, or images from `recon`.",
+            readable=False,
+        ),
+    ],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="PAGE", help="A name ending in .html.")],
+    config: Config = None,
+    overrides: Overrides = None,
+    reference: Reference = None,
+    noise: Noise = None,
+    maps: Maps = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Judge the quality of a run, on one HTML page."""
+    settings = settings_from(config, overrides)
+
+    from epitracr.mrd.outputs import check_output
+    from epitracr.quality.report import read_findings
+    from epitracr.service.finished import open_finished, report_finished
+    from epitracr.service.run import run_recon
+
+    check_output(output, overwrite=overwrite, inputs=[scan])
+    if finished := open_finished(scan):
+        if config or overrides or reference or noise or maps:
+            raise UsageError(f"{scan} holds finished images, which no setting or aid can change. Give the raw scan.")
+        report_finished(finished, output, overwrite=overwrite)
+    else:
+        with watching() as display:
+            run_recon(
+                scan,
+                None,
+                settings,
+                reference=reference,
+                noise=noise,
+                maps=maps,
+                report=output,
+                overwrite=overwrite,
+                watch=display,
+                expect=display.expect,
+            )
+    findings = read_findings(output)
+    say(f"{findings} Written to {output}.")
+    if findings.missing or not findings.images:
+        raise typer.Exit(1)

@@ -1,0 +1,1 @@
+"""The experiments of Ianni, Welch and Grissom, on simulated scans."""

@@ -1,0 +1,46 @@
+"""Rerun the paper's experiments on simulated scans, draw their figures and tabulate our results beside the paper's."""
+
+import argparse
+import re
+import sys
+from pathlib import Path
+
+from _paper.bench import QUICK, Size
+from _paper.ghosts import acceleration, shots
+from _paper.series import series
+from _paper.solver import convergence, nufft
+from _paper.truncation import truncation
+from epitracr.service.runtime import tune_process
+
+_EXPERIMENTS = (shots, acceleration, series, truncation, convergence, nufft)
+_DOCS = Path(__file__).resolve().parents[2] / "docs"
+_TABLE = re.compile(r"^\| Result \| Paper \|.*\n(\|.*\n)*", re.MULTILINE)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="scripts/paper", description=__doc__)
+    parser.add_argument("-o", "--output", type=Path, default=Path("paper-results"), help="folder; default: %(default)s")
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument("--quick", action="store_true", help="tiny scans, to see that everything runs")
+    mode.add_argument("--docs", action="store_true", help="renew docs/paper.md and its pictures instead")
+    options = parser.parse_args()
+    tune_process()
+
+    folder = _DOCS / "images" if options.docs else options.output
+    folder.mkdir(parents=True, exist_ok=True)
+    table = "| Result | Paper | Ours, simulated |\n|---|---|---|\n"
+    for experiment in _EXPERIMENTS:
+        print(f"Running {experiment.__name__} ...", file=sys.stderr, flush=True)
+        figure, rows = experiment(QUICK if options.quick else Size())
+        figure.savefig(folder / f"paper-{experiment.__name__}.png", dpi=100)
+        table += "".join(f"| {' | '.join(row)} |\n" for row in rows)
+    if options.docs:
+        page = _DOCS / "paper.md"
+        page.write_text(_TABLE.sub(lambda _: table, page.read_text("utf-8")), "utf-8")
+    else:
+        (folder / "results.md").write_text(table, "utf-8")
+    print(table, end="")
+
+
+if __name__ == "__main__":
+    main()

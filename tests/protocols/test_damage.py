@@ -1,0 +1,89 @@
+"""A damaged frame is reported, and the frames after it are as good as ever."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from epitracr.simulate import simulate
+from support.protocols import small
+from support.scans import run
+
+DRIFTING = small(repetitions=3, errors={"delay_drift": 0.05, "phase_drift": 0.05})
+
+
+def with_sample(value):
+    def damage(train):
+        data = train.data.copy()
+        data[20, 1, 7] = value
+        return replace(train, data=data)
+
+    return damage
+
+
+DAMAGE = {
+    "a line missing": (lambda train: train[np.arange(len(train)) != 25], "missing"),
+    "the last lines missing": (lambda train: train[:-9], "missing"),
+    "the first lines missing": (lambda train: train[np.r_[:3, 9 : len(train)]], "missing"),
+    "NaN": (with_sample(np.nan), "finite"),
+    "infinity": (with_sample(np.inf), "finite"),
+    "a line twice": (lambda train: train[np.r_[:26, 25 : len(train)]], "twice"),
+}
+
+
+def damaged(scan, name, repetition):
+    lines = list(scan.lines())
+    lines[repetition] = DAMAGE[name][0](lines[repetition])
+    return lines
+
+
+@pytest.mark.parametrize("repetition", [0, 1, 2])
+@pytest.mark.parametrize("name", DAMAGE)
+def test_only_the_damaged_frame_is_lost(name, repetition):
+    scan = simulate(DRIFTING)
+    outcome = run(scan, lines=damaged(scan, name, repetition))
+    (lost,) = [notice.text for notice in outcome.notices if notice.level == "lost"]
+    assert re.search(f"repetition {repetition}.*{DAMAGE[name][1]}", lost, re.IGNORECASE)
+    assert [result.key.repetition for result in outcome.results] == sorted({0, 1, 2} - {repetition})
+    assert outcome.error < 0.6
+    assert max(outcome.delay_miss, outcome.phase_miss) < 0.025
+
+
+@pytest.mark.parametrize("name", ["a line missing", "NaN", "a line twice"])
+def test_a_lost_frame_gives_status_1(recon, name):
+    scan = simulate(DRIFTING)
+    ending = recon(scan, lines=damaged(scan, name, 1))
+    assert DAMAGE[name][1] in ending.message
+    assert (ending.status, ending.repetitions) == (1, [0, 2])
+
+
+def test_a_missing_shot_is_not_taken_for_acceleration():
+    scan = simulate(replace(DRIFTING, shots=2, reference={}))
+    lines = list(scan.lines())
+    del lines[4]
+    outcome = run(scan, lines=lines)
+    assert [result.key.repetition for result in outcome.results] == [0, 2]
+    assert any("missing" in text for text in outcome.complaints)
+
+
+def test_a_navigator_that_is_not_finite_spoils_no_image():
+    scan = simulate(DRIFTING)
+    lines = list(scan.lines())
+    lines[0].data[1, 0, 0] = np.nan
+    outcome = run(scan, lines=lines)
+    assert {1, 2} <= {result.key.repetition for result in outcome.results}
+    assert outcome.error < 0.6
+
+
+def test_echoes_whose_counter_stays_at_0_are_neither_overwritten_nor_averaged(recon):
+    scan = simulate(small(echoes=2))
+    lines = list(scan.lines())
+    for train in lines:
+        train.head["idx"]["contrast"] = 0
+    ending = recon(scan, lines=lines)
+    assert "twice" in ending.message
+    assert ending.status == 1
+    first_echo = run(scan).series()[0]
+    for image in ending.images:
+        np.testing.assert_allclose(image.pixels, first_echo, atol=1e-3 * first_echo.max())
