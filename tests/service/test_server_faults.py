@@ -6,6 +6,8 @@ import logging
 import os
 import socket
 import struct
+import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -18,13 +20,31 @@ from epitracr.mrd import wire
 from epitracr.mrd.codec import encode
 from epitracr.mrd.messages import Image
 from epitracr.service import outbox, recording
+from epitracr.service.scan import Site
 from epitracr.service.scan_log import JsonFormatter
-from epitracr.service.server import Server
+from epitracr.service.server import Server, running
+from epitracr.service.session import SessionOptions
 from support.files import small_scan
-from support.serving import CLOSE, CONFIG, body, chain_pixels, connect, exchange, gadget_config, parameters, serving
+from support.serving import (
+    CLOSE,
+    CONFIG,
+    PATIENCE,
+    body,
+    chain_pixels,
+    connect,
+    exchange,
+    gadget_config,
+    parameters,
+    serving,
+)
 
 HEADER, *LINES = body()
 PING = wire.Query("gadgetron::version")
+
+
+def big_waveforms(count):
+    """Of 1 MiB each. Gadgetron gets them back, so they fill the socket's buffers in both directions."""
+    return [wire.Waveform(struct.pack("<28xHH8x", 65535, 4) + bytes([n]) * 16 * 65535) for n in range(count)]
 
 
 def test_an_image_comes_back_before_the_next_repetition_is_sent(port):
@@ -36,7 +56,7 @@ def test_an_image_comes_back_before_the_next_repetition_is_sent(port):
 def test_a_client_may_send_everything_before_it_reads(port, monkeypatch):
     monkeypatch.setattr(outbox, "MAX_MEMORY_BYTES", 1 << 16)
     monkeypatch.setattr("epitracr.service.inbox.MAX_BACKLOG_BYTES", 1 << 16)
-    waveforms = [wire.Waveform(struct.pack("<28xHH8x", 65535, 4) + bytes([n]) * 16 * 65535) for n in range(40)]
+    waveforms = big_waveforms(40)
     talk = exchange(port, gadget_config(), HEADER, *waveforms, *LINES, CLOSE)
     assert talk.of(wire.Waveform) == waveforms
     assert np.array_equal(talk.pixels, chain_pixels())
@@ -58,6 +78,21 @@ def test_a_client_that_hangs_up_its_side_still_gets_its_images(port):
         talk.send(CONFIG, *body()).connection.shutdown(socket.SHUT_WR)
         assert np.array_equal(talk.finish().pixels, chain_pixels())
         assert "without a close" in talk.texts("ERROR")
+
+
+def test_a_client_that_hangs_up_its_side_and_never_reads_does_not_hold_up_a_stop(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr("epitracr.service.link._STOP_PATIENCE_SECONDS", 0.1)
+    caplog.set_level(logging.INFO)
+    with running(Server(options=SessionOptions(Site(tmp_path), idle_seconds=PATIENCE))) as server:
+        talk = connect(server.port)
+        talk.send(gadget_config(), HEADER, *big_waveforms(40)).connection.shutdown(socket.SHUT_WR)
+        while not caplog.records:  # The scan is over, and only its replies are left.
+            time.sleep(0.01)
+        [worker] = (thread for thread in threading.enumerate() if thread.name == "127.0.0.1")
+        server.stop()
+        worker.join(PATIENCE / 2)
+        with talk:
+            assert not worker.is_alive()
 
 
 def test_a_bug_is_reported_without_its_values_and_the_server_goes_on(port, monkeypatch):

@@ -44,7 +44,6 @@ class Inbox:
     ) -> None:
         self.received = 0.0
         """`time.monotonic()` when the latest message had arrived."""
-        self.stopping = False
         self._connection, self._peer, self._stop, self._tap = connection, peer, stop, tap
         self._merge_seconds = merge_seconds
         self._decoder = Decoder()
@@ -55,6 +54,15 @@ class Inbox:
         self._changed = threading.Condition()
         self._thread = threading.Thread(target=self._pump, daemon=True)
         self._thread.start()
+
+    @property
+    def stopping(self) -> bool:
+        """Whether `stop` has turned readable. The thread cannot tell, since it ends when the peer hangs up."""
+        if self._stop is None:
+            return False
+        with selectors.DefaultSelector() as selector:
+            selector.register(self._stop, selectors.EVENT_READ)
+            return bool(selector.select(0))
 
     def get(self, patience: float) -> Message:
         """Return the next message. Raise `Disconnected` at the end, or after `patience` seconds without a byte."""
@@ -118,7 +126,6 @@ class Inbox:
         for ready, _ in selector.select():
             if ready.fileobj is self._stop:
                 selector.unregister(ready.fileobj)
-                self.stopping = True
                 reason = "The server is shutting down, and has finished the frames in hand. Send the scan again."
                 threading.Timer(_GRACE_SECONDS, self.end, [reason]).start()
             elif chunk := self._connection.recv(_CHUNK_BYTES):
