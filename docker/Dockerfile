@@ -13,7 +13,8 @@ RUN python3 -m venv /opt/epitracr \
 FROM ${BASE}
 COPY --from=build /opt/epitracr /opt/epitracr
 RUN useradd --uid 10001 --create-home --home-dir /var/lib/epitracr epitracr
-USER 10001
+ARG RUN_AS=10001
+USER ${RUN_AS}
 WORKDIR /var/lib/epitracr
 ENV PATH=/opt/epitracr/bin:$PATH \
     EPITRACR_NOISE_STORE=/var/lib/epitracr/noise \
