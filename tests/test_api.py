@@ -6,13 +6,13 @@ from pathlib import Path
 import ismrmrd
 import numpy as np
 import pytest
-from support.files import small_scan
 
 import epitracr
 from epitracr.mrd.sinks import write_scan
 from epitracr.mrd.sources import read_images
 from epitracr.service.run import run_recon
 from epitracr.settings import Settings
+from support.files import small_scan
 
 SCAN = small_scan(readout={"stated_in": "trajectory"})
 

@@ -23,7 +23,7 @@ def series(size: Size) -> Finding:
     widths = np.arange(1, squares.width + 1)
 
     figure = Figure(figsize=(9, 5.6), layout="constrained")
-    plots, images = figure.subfigures(2, 1, height_ratios=(1.3, 1))
+    plots, images = figure.subfigures(2, 1, squeeze=False, height_ratios=(1.3, 1))[:, 0]
     over_time, by_width = plots.subplots(1, 2)
     ghosts, radii = [], []
     for axes, (method, run) in zip(images.subplots(1, len(runs)), runs.items(), strict=True):

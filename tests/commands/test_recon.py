@@ -10,13 +10,13 @@ from contextlib import contextmanager, suppress
 from threading import Timer
 
 import pytest
-from support.files import COMMAND, command, small_scan
 
 from epitracr import __version__
 from epitracr.mrd import wire
 from epitracr.mrd.codec import encode, read_messages
 from epitracr.mrd.messages import Image
 from epitracr.mrd.sources import read_images
+from support.files import COMMAND, command, small_scan
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and terminals")
 
@@ -148,7 +148,7 @@ def test_a_terminal_gets_a_progress_bar(scan, tmp_path):
     with subprocess.Popen(arguments, stderr=terminal, env={**os.environ, "TERM": "xterm"}):
         os.close(terminal)
         shown = b""
-        with open(screen, "rb", buffering=0) as reader, suppress(OSError):
+        with os.fdopen(screen, "rb", buffering=0) as reader, suppress(OSError):
             while piece := reader.read(4096):
                 shown += piece
     assert b"3/3" in shown

@@ -46,7 +46,7 @@ def test_a_noise_scan_of_other_coils_is_warned_of():
 
 
 def test_noise_lines_of_another_length_do_not_decide_the_shape():
-    assert_right(run(small(coils={"noise_lines": 32, "correlation": 0.3})))
+    assert_right(run(small(coils={"noise_lines": 32})))
 
 
 @pytest.mark.parametrize("noise_lines", [0, 32])

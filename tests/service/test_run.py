@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from support.files import small_scan
 
 from epitracr.chain.items import Result
 from epitracr.errors import InputError, UsageError
@@ -8,6 +7,7 @@ from epitracr.mrd.sinks import write_scan
 from epitracr.mrd.sources import read_images
 from epitracr.service.run import run_recon
 from epitracr.settings import Settings
+from support.files import small_scan
 
 ACCELERATED = {
     "acceleration": 2,

@@ -69,7 +69,7 @@ class EpiEncoder:
         self.path = epi_path(description, lines, reverse, polarity, settings.scan, oversampling)
         limits.COIL_PIXELS.check(lines.data.shape[1] * rows.count * self.path.readout.width)
         fov_mm = scan.encoding_of(description, lines.head).encoded.fov_mm[0] / oversampling
-        self._off_centre = OffCentre(self.path, fov_mm, settings.scan.off_centre)
+        self._off_centre = OffCentre(self.path, fov_mm, settings.scan.off_centre, siemens=scan.is_siemens(description))
 
     def encode(self, runs: Sequence[Run], embedded: Collection[int] = ()) -> tuple[Records, Encoded, int]:
         """Return the headers and arrays of one image, and the shift of its ky."""

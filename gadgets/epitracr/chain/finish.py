@@ -68,6 +68,14 @@ def is_partial_fourier(frame: Frame) -> bool:
     return low < 0 < high and abs(low + high) > 2 * _stride(ky)
 
 
+def filled(image: Complex, frame: Frame, method: str) -> Complex:
+    """Fill in the side of k-space that partial Fourier leaves out of a frame's `image`, by `output.partial_fourier`."""
+    if method not in _FILLS or not is_partial_fourier(frame):
+        return image
+    ky = frame.encoded.echoes.ky
+    return _FILLS[method](image, int(ky.min()), int(ky.max()))
+
+
 def _stride(ky: Index) -> int:
     return int(ky.max() - ky.min()) // (len(ky) - 1)
 
@@ -76,25 +84,21 @@ def _on_image_grid(
     items: Iterable[Corrected | Notice], description: ScanDescription, settings: Settings
 ) -> Iterator[Corrected | Notice]:
     output = settings.output
-    fill, side = _FILLS.get(output.partial_fourier), -1 if scan.is_turned(description, settings) else 1
+    fill, side = str(output.partial_fourier), -1 if scan.is_turned(description, settings) else 1
     for item in items:
         if isinstance(item, Notice):
             yield item
             continue
         frame, images = item.frame, [item.pixels] if item.uncorrected is None else [item.pixels, item.uncorrected]
-        if fill and is_partial_fourier(frame):
-            if output.combine == "rss":
-                yield Notice(
-                    "warning",
-                    f"Partial Fourier is zero-filled: {output.partial_fourier} needs the phase of the image, "
-                    "which output.combine=rss discards.",
-                )
-                fill = None
-            else:
-                ky = frame.encoded.echoes.ky
-                images = [fill(image, int(ky.min()), int(ky.max())) for image in images]
+        if fill in _FILLS and output.combine == "rss" and is_partial_fourier(frame):
+            yield Notice(
+                "warning",
+                f"Partial Fourier is zero-filled: {fill} needs the phase of the image, "
+                "which output.combine=rss discards.",
+            )
+            fill = "zero-fill"
         shift = 0 if output.combine == "rss" else ky_shift(frame)
-        images = [_resampled(image, description, frame, side, shift) for image in images]
+        images = [_resampled(filled(image, frame, fill), description, frame, side, shift) for image in images]
         yield replace(item, pixels=images[0], uncorrected=images[1] if len(images) > 1 else None)
 
 

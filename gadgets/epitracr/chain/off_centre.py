@@ -10,8 +10,8 @@ from epitracr.core.arrays import Complex, Echoes, Readout
 from epitracr.core.trapezoid import edge_spread, off_centre_factors
 from epitracr.mrd.layout import Records
 
-_USUAL_SIGN = -1
-"""Gadgetron's. It suits Siemens data, in which x runs against `read_dir`."""
+_SIEMENS_SIGN = -1
+"""Gadgetron's. In Siemens data x runs against `read_dir`."""
 _CLEARLY_SHARPER = 0.98
 """Field gradients alone were seen to make the wrong sign look up to 1.5% sharper."""
 _TRIALS = 4
@@ -22,14 +22,16 @@ class OffCentre:
     """The readouts of one scan. Equal offsets share one object.
 
     No header says which way x runs, or whether the receiver has followed the ramps itself. So the first slices are
-    tried with either sign and with none, and the usual sign gives way where another is clearly sharper.
+    tried with either sign and with none, and the sharpest is taken. Siemens data keep their known sign unless another
+    is clearly sharper.
     """
 
-    def __init__(self, path: Path, fov_mm: float, mode: str) -> None:
+    def __init__(self, path: Path, fov_mm: float, mode: str, *, siemens: bool) -> None:
         wanted = path.source == "trapezoid" if mode == "auto" else mode == "on" and path.source != "flat"
         self._centred = path.readout
         self._fov_mm = fov_mm if wanted else 0.0
-        self._signs = [_USUAL_SIGN, -_USUAL_SIGN] + [0] * (mode == "auto")
+        self._siemens = siemens
+        self._signs = [_SIEMENS_SIGN, -_SIEMENS_SIGN] + [0] * (mode == "auto")
         """Those that are still possible, the one in use first."""
         self._trials = 0
         self._by_offset: dict[float, Readout] = {0.0: path.readout}
@@ -72,7 +74,7 @@ class OffCentre:
         k, width = self._centred.k[polarity], self._centred.width
         spread = {sign: edge_spread(lines * self._factors(sign * offset)[polarity], k, width) for sign in self._signs}
         best = min(spread, key=spread.__getitem__)
-        if spread[best] < _CLEARLY_SHARPER * spread[_USUAL_SIGN]:
-            self._signs = [best]
-        elif spread[_USUAL_SIGN] < _CLEARLY_SHARPER * max(spread.values()):
-            self._signs = [_USUAL_SIGN]
+        if self._siemens and spread[best] >= _CLEARLY_SHARPER * spread[_SIEMENS_SIGN]:
+            best = _SIEMENS_SIGN
+        clear = spread[best] < _CLEARLY_SHARPER * max(spread.values())
+        self._signs = [best] + [sign for sign in self._signs if sign != best and not clear]

@@ -10,7 +10,7 @@ import numpy as np
 
 from epitracr.chain import limits, scan
 from epitracr.chain.items import FrameKey, Notice
-from epitracr.core.arrays import Index
+from epitracr.core.arrays import Index, Mask
 from epitracr.errors import InputError
 from epitracr.mrd.description import ScanDescription
 from epitracr.mrd.layout import ACQUISITION_HEAD, Flag, Records
@@ -70,7 +70,7 @@ def _kind_table() -> Index:
     other = Flag.NAVIGATION | Flag.HP_FEEDBACK | Flag.RT_FEEDBACK | Flag.SURFACE_COIL
     other |= Flag.STABILISATION | Flag.STABILISATION_REFERENCE
 
-    def has(flag: Flag) -> Index:
+    def has(flag: Flag) -> Mask:
         return np.asarray(flags & int(flag) != 0)
 
     rules = {
@@ -82,7 +82,7 @@ def _kind_table() -> Index:
         Kind.EMBEDDED: has(Flag.CALIBRATION_AND_IMAGING),
         Kind.REFERENCE: has(Flag.CALIBRATION),
     }
-    return np.select(list(rules.values()), [int(kind) for kind in rules], int(Kind.IMAGE)).astype(np.uint16)
+    return np.select(list(rules.values()), np.array(list(rules)), int(Kind.IMAGE)).astype(np.uint16)
 
 
 _KIND_OF_FLAGS = _kind_table()
@@ -92,7 +92,7 @@ _KINDS = tuple(Kind)
 def kinds_of(head: Records) -> Index:
     """Return the `Kind` of each line."""
     bits = (head["flags"] >> np.uint64(_FIRST_KIND_BIT)) & np.uint64((1 << _KIND_BITS) - 1)
-    return _KIND_OF_FLAGS[bits]
+    return np.asarray(_KIND_OF_FLAGS[bits])
 
 
 def steps_of(head: Records) -> Index:

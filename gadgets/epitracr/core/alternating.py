@@ -4,6 +4,7 @@ It minimises the squared error of their equation 1 by turns: the image with LSQR
 the delays and then the phases with Polak-Ribiere conjugate gradients.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,7 +53,8 @@ class SignalModel:
             dtype=np.complex64,
         )
         # MATLAB's lsqr tests |r| against |y| alone. SciPy adds a term in atol, which is kept small for that reason.
-        image = lsqr(operator, lines.ravel(), atol=1e-3, btol=_LSQR_TOLERANCE, iter_lim=_LSQR_STEPS)[0]
+        solver: Callable[..., tuple[object, ...]] = lsqr  # Its stubs know only real data.
+        image = solver(operator, lines.ravel(), atol=1e-3, btol=_LSQR_TOLERANCE, iter_lim=_LSQR_STEPS)[0]
         return np.asarray(image, np.complex64).reshape(shape)
 
 
@@ -73,7 +75,7 @@ class Misfit:
         return cls(energy(lines) + energy(clean), np.einsum("lxc,lxc->xl", clean.conj(), lines) @ members)
 
     def _terms(self, errors: Real) -> Complex:
-        return self.overlap * np.exp(-1j * (ramps(len(self.overlap)) @ errors.T))
+        return np.asarray(self.overlap * np.exp(-1j * (ramps(len(self.overlap)) @ errors.T)))
 
     def cost(self, errors: Real) -> float:
         """Return the squared error."""
@@ -110,7 +112,7 @@ def _conjugate_gradients(misfit: Misfit, errors: Real, which: int) -> Real:
 
 def alternate(segments: Segments, maps: Complex, lines: Complex, start: Real) -> Fit:
     """Fit the errors of hybrid `lines` from `start`, with `maps` [y, x, coil]. The algorithm gives no deviations."""
-    model, errors, cost, rounds = SignalModel(segments, maps), start.astype(np.float64), np.inf, 0
+    model, errors, cost, rounds = SignalModel(segments, maps), start, np.inf, 0
     while rounds < _MAX_ROUNDS:
         misfit = Misfit.of(model, model.solve(lines, errors), lines)
         errors = _conjugate_gradients(misfit, _conjugate_gradients(misfit, errors, DELAY), PHASE)

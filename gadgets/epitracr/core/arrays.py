@@ -92,7 +92,7 @@ class Echoes:
     @property
     def echo(self) -> Index:
         """The place of each line in its shot's train, from 0."""
-        return np.tril(self.shot[:, None] == self.shot, -1).sum(axis=1, dtype=np.intp)
+        return np.asarray(np.tril(self.shot[:, None] == self.shot, -1).sum(axis=1), np.intp)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from epitracr.core.arrays import Complex, Real, phasor, positions, root_sum_of_s
 WINDOW = 1.5 / 64
 """The standard deviation, in FOVs, of the neighbourhood over which a coil's sensitivity counts as constant."""
 
-_FAR_WINDOW = 0.09
+_FAR_WINDOW = 0.15
 _FAR_WEIGHT = 0.01
 _LEADING_COILS = 3
 _NODES = 32
@@ -37,8 +37,8 @@ def _interpolation_matrix(size: int, nodes: int, *, wraps: bool) -> Real:
 def _along_both(values: Complex, along_y: Real, along_x: Real) -> Complex:
     """Apply a real matrix to each of the first two axes."""
     parts = np.ascontiguousarray(values, np.complex64).view(np.float32).reshape(len(values), -1)
-    parts = along_x @ (along_y @ parts).reshape(len(along_y), values.shape[1], -1)
-    return parts.view(np.complex64).reshape(len(along_y), len(along_x), *values.shape[2:])
+    mixed = along_x @ (along_y @ parts).reshape(len(along_y), values.shape[1], -1)
+    return mixed.view(np.complex64).reshape(len(along_y), len(along_x), *values.shape[2:])
 
 
 def node_grid(rows: int, width: int) -> tuple[int, int]:

@@ -41,7 +41,7 @@ def navigator_errors(hybrid: Complex, navigators: Echoes, sets: Index) -> Real |
     found = search(Evidence(q, energy(means), means.size, len(means)), measured % 2 == 1).errors
     alike = np.abs(measured - sets[:, None]) + 1000 * (measured % 2 != sets[:, None] % 2)
     errors: Real = found[alike.argmin(axis=1)]
-    return errors - errors[0]
+    return errors - errors[:1]
 
 
 def navigator_lines(navigators: Echoes, readout: Readout, mixing: Complex) -> Complex:

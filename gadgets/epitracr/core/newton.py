@@ -66,7 +66,7 @@ class Evidence:
 
     def _terms(self, errors: Real) -> Complex:
         w = np.exp(-1j * (ramps(len(self.q)) @ errors.T))
-        return w.conj()[:, :, None] * self.q * w[:, None, :]
+        return np.asarray(w.conj()[:, :, None] * self.q * w[:, None, :])
 
     def cost(self, errors: Real) -> float:
         """Return the energy that the best image leaves unexplained."""

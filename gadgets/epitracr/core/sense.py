@@ -15,7 +15,7 @@ def invert(matrices: Complex) -> Complex:
         return np.asarray(np.linalg.inv(matrices), np.complex64)
     (a, b), (c, d) = np.moveaxis(matrices, (-2, -1), (0, 1))
     inverse = np.stack([d, -b, -c, a], axis=-1) / (a * d - b * c)[..., None]
-    return inverse.reshape(matrices.shape).astype(np.complex64, copy=False)
+    return np.asarray(inverse.reshape(matrices.shape), np.complex64)
 
 
 def apply(matrices: Complex, vectors: Complex) -> Complex:

@@ -13,7 +13,7 @@ from epitracr.core.regrid import is_ramp_sampled, nominal_operator, readout_oper
 from epitracr.core.segmented import Segments
 from epitracr.core.sense import BentSets, Sense
 from epitracr.core.sparsity import centre, sparsest, spread
-from epitracr.core.terms import STRAIGHT, Bend, fit_bend
+from epitracr.core.terms import STRAIGHT, Bend, Hurdle, fit_bend
 
 SUPPORT_LEVEL = 0.08
 LEAST_PENALTY = 1e-4
@@ -25,6 +25,8 @@ _SETTLED = 0.003
 """Radians: the RMS change of the correction over the object at which the rounds end."""
 _LEAST_GAIN = 0.05
 """A term must remove this share of the noise energy in the image to be kept."""
+_MAP_FAULTS = (0.025, 1e-4)
+"""The shares of the cost and of the signal that a false term along y was seen to explain."""
 _DISAGREEMENT = 0.5
 
 
@@ -127,8 +129,11 @@ def _start_with_maps(frame: FirstFrame, start: Start, maps: Complex, outline: Re
     return fits[best].errors, images[best], sum(fit.steps for fit in fits)
 
 
-def _least_gain(evidence: Evidence, cost: float, model: Model) -> float:
-    return 0.0 if model.keep_all else evidence.variance(cost) * max(20.0, _LEAST_GAIN * evidence.pixels)
+def _hurdle(evidence: Evidence, cost: float, model: Model) -> Hurdle:
+    if model.keep_all:
+        return Hurdle(-np.inf, -np.inf)
+    each = evidence.variance(cost) * max(20.0, _LEAST_GAIN * evidence.pixels)
+    return Hurdle(each, min(_MAP_FAULTS[0] * cost, _MAP_FAULTS[1] * evidence.energy))
 
 
 def _find_lag(frame: FirstFrame, sense: Sense, errors: Real, least_gain: float) -> float:
@@ -153,6 +158,8 @@ def settle(frame: FirstFrame, model: Model, start: Start, reference: tuple[Compl
     segments, bend, steps = frame.segments, STRAIGHT, 0
     if segments.reverse[0] or not segments.reverse.any():
         model = Model()
+    elif (segments.share < 1).any():  # Sets that do not recur evenly fold as `Sense` assumes only in their sum.
+        model = replace(model, terms=())
     if reference is None:
         errors = _start_without_maps(frame, start)
     else:
@@ -169,17 +176,17 @@ def settle(frame: FirstFrame, model: Model, start: Start, reference: tuple[Compl
         projections = sense.project(frame.folded)
         evidence = sense.evidence(frame.folded, projections)
         fit = refine(evidence, errors)
-        least_gain = _least_gain(evidence, fit.cost, model)
+        hurdle = _hurdle(evidence, fit.cost, model)
         before, old_bend, errors, steps = errors, bend, fit.errors, steps + fit.steps
         if reference is not None:
             loose = Sense(segments, maps, 10 * LEAST_PENALTY, bend.phase(*magnitude.shape))
             magnitude = np.abs(segments.scatter(loose.image(projections, corrections(errors, sense.width))))
-        if number == lag_round and (lag := _find_lag(frame, sense, errors, least_gain)):
+        if number == lag_round and (lag := _find_lag(frame, sense, errors, hurdle.each)):
             frame = replace(frame, lag=lag)
             continue
         if model.terms:
             errors, bend = fit_bend(
-                sense, projections, errors, bend, model.terms, least_gain=least_gain, own_maps=reference is None
+                sense, projections, errors, bend, model.terms, hurdle=hurdle, own_maps=reference is None
             )
         change = mismatch(errors, before, magnitude) + _bend_change(old_bend, bend, magnitude)
         if number >= max(len(levels), lag_round) and change < _SETTLED:

@@ -1,6 +1,7 @@
 """The slow terms: a phase of the reversed echoes that is curved along x or varies along y."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -79,20 +80,33 @@ def _linearise(sense: Sense, projections: Complex, errors: Real, basis: Real, ow
     return curvature, (left @ residual.ravel()).real.astype(np.float64)
 
 
-def _choose(hessian: Real, gradient: Real, least_gain: float) -> list[int]:
-    """Take terms one by one for as long as the best of them lowers the cost by `least_gain`."""
+class Hurdle(NamedTuple):
+    """By how much the cost must fall for terms to be kept."""
+
+    each: float
+    along_y: float
+    """For all terms that vary along y together. Faults of the maps can mimic those."""
+
+
+def _choose(hessian: Real, gradient: Real, names: tuple[str, ...], hurdle: Hurdle) -> list[int]:
+    """Take terms one by one for as long as the best of them clears the hurdle."""
 
     def gain(chosen: list[int]) -> float:
         return float(gradient[chosen] @ np.linalg.solve(hessian[np.ix_(chosen, chosen)], gradient[chosen]))
 
-    chosen: list[int] = []
-    reached = 0.0
-    while len(chosen) < len(gradient):
-        best, term = max((gain([*chosen, term]), term) for term in range(len(gradient)) if term not in chosen)
-        if best - reached < least_gain:
-            break
-        chosen, reached = [*chosen, term], best
-    return sorted(chosen)
+    def greedy(candidates: list[int]) -> tuple[float, list[int]]:
+        chosen: list[int] = []
+        reached = 0.0
+        while len(chosen) < len(candidates):
+            best, term = max((gain([*chosen, term]), term) for term in candidates if term not in chosen)
+            if best - reached < hurdle.each:
+                break
+            chosen, reached = [*chosen, term], best
+        return reached, sorted(chosen)
+
+    along_x = greedy([term for term, name in enumerate(names) if name in ALONG_X])
+    anywhere = greedy(list(range(len(names))))
+    return anywhere[1] if anywhere[0] - along_x[0] >= hurdle.along_y else along_x[1]
 
 
 def fit_bend(
@@ -102,12 +116,12 @@ def fit_bend(
     bend: Bend,
     names: tuple[str, ...],
     *,
-    least_gain: float,
+    hurdle: Hurdle,
     own_maps: bool,
 ) -> tuple[Real, Bend]:
     """Take one Gauss-Newton step from `errors` and `bend`, which `sense` holds, and return the new ones.
 
-    Of the terms `names`, those are kept that lower the cost by `least_gain`. `own_maps` says that
+    Of the terms `names`, those are kept that clear the `hurdle`. `own_maps` says that
     the maps were made from the same data.
     """
     basis = _basis(names, sense.segments.rows, sense.width)
@@ -120,7 +134,7 @@ def fit_bend(
     errors = errors + np.outer(sense.segments.reverse, linear * (1, -1 / np.pi))
     absorbed = np.linalg.solve(hessian[:2, :2], hessian[:2, 2:])
     hessian, gradient = hessian[2:, 2:] - hessian[2:, :2] @ absorbed, gradient[2:] - gradient[:2] @ absorbed
-    chosen = _choose(hessian, gradient, least_gain)
+    chosen = _choose(hessian, gradient, names, hurdle)
     if not chosen:
         return errors, STRAIGHT
     weights = np.linalg.solve(hessian[np.ix_(chosen, chosen)], gradient[chosen])

@@ -36,7 +36,7 @@ class Trapezoid:
         if self.ramp_down:
             left = np.clip(self.duration - time, 0, self.ramp_down)
             area = area + (self.ramp_down**2 - left**2) / (2 * self.ramp_down)
-        return area
+        return np.asarray(area)
 
 
 def off_centre_factors(forward: Real, offset: float) -> Complex:

@@ -13,6 +13,7 @@ SENSE_PENALTY = 1e-3
 
 _FAR_WINDOW = 0.05
 _FAR_WEIGHT = 0.03
+_SET_LOADING = 0.5
 _LOADING = 5e-4
 """What every pixel's covariance gets on its diagonal, as a share of the object's power."""
 
@@ -59,17 +60,29 @@ class Unfolder:
     ) -> None:
         self._segments, self._rows, self._maps = segments, rows, maps
         self._reader = Sense(segments, maps if weights is None else weights, SENSE_PENALTY, bend)
+        self._twiddle = self._reader.sets.twiddle
         self._mixing: Complex | None = None
         """[cell, x, alias, alias]: what is left to unfold after the coils are combined."""
         if weights is None and segments.acceleration > 1:
             self._mixing = self._reader.inverse
         elif self._reader.sets.bend_along_y:
-            response = self._reader.readers.swapaxes(2, 3) @ segments.gather(maps).swapaxes(2, 3)
-            leak = response * (self._reader.sets.coupling() - BentSets(segments, None).coupling())
-            self._mixing = invert(np.eye(segments.period, dtype=np.float32) + leak)
+            self._unbend(by_sets=weights is not None and segments.acceleration == 1)
+
+    def _unbend(self, *, by_sets: bool) -> None:
+        """A phase along y lets the aliases leak into each other, which the sets and the maps can both undo.
+
+        The sets need no model but amplify noise. With `by_sets`, they take most of the leak, and the maps the rest.
+        """
+        segments, bent = self._segments, self._reader.sets
+        identity, coupling = np.eye(segments.period, dtype=np.float32), bent.coupling()
+        if by_sets:
+            evening = invert((coupling + np.float32(_SET_LOADING) * identity) / np.float32(1 + _SET_LOADING))
+            self._twiddle, coupling = bent.twiddle @ evening.swapaxes(2, 3), evening @ coupling
+        response = self._reader.readers.swapaxes(2, 3) @ segments.gather(self._maps).swapaxes(2, 3)
+        self._mixing = invert(identity + response * (coupling - BentSets(segments, None).coupling()))
 
     def _aliases(self, folded: Complex, corrections: Complex) -> Complex:
-        combined = combine_sets(self._reader.project(folded), corrections)
+        combined = combine_sets((folded @ self._reader.readers) * self._twiddle, corrections)
         return combined if self._mixing is None else apply(self._mixing, combined)
 
     def _cropped(self, aliases: Complex) -> Complex:
