@@ -11,6 +11,7 @@ WINDOW = 1.5 / 64
 
 _FAR_WINDOW = 0.15
 _FAR_WEIGHT = 0.01
+_FAINT = 0.01
 _LEADING_COILS = 3
 _NODES = 32
 
@@ -75,6 +76,19 @@ def unit_norm(maps: Complex) -> Complex:
     return result.astype(np.complex64, copy=False)
 
 
+def _unblurred(maps: Complex, coil_images: Complex) -> Complex:
+    """Add the local mean of what `maps` leave unexplained.
+
+    A window pulls the maps toward the bright side of every edge, and a fit takes that for a ghost at a short distance.
+    """
+    shape = len(maps), maps.shape[1]
+    image = np.einsum("yxc,yxc->yx", maps.conj(), coil_images)[..., None]
+    products = np.concatenate([coil_images - maps * image, image], axis=2) * image.conj()
+    means = interpolate(local_mean(products, node_grid(*shape), WINDOW), shape)
+    power = means[..., -1:].real
+    return unit_norm(maps + means[..., :-1] * (1 / (power + _FAINT * np.percentile(power, 98) + 1e-30)))
+
+
 def estimate_maps(coil_images: Complex) -> Complex:
     """Return maps [y, x, coil] of unit norm: the leading eigenvector of the local coil covariance (Walsh).
 
@@ -95,7 +109,9 @@ def estimate_maps(coil_images: Complex) -> Complex:
     # `power` now projects onto the eigenvector, and unlike that vector it has no arbitrary phase to interpolate.
     projector = interpolate(power @ covariance, (rows, width))
     strongest = np.einsum("...ii->...i", projector[..., :leading]).real.argmax(axis=-1)
-    maps = unit_norm(np.take_along_axis(projector, strongest[..., None, None], axis=2)[:, :, 0])
+    maps = _unblurred(
+        unit_norm(np.take_along_axis(projector, strongest[..., None, None], axis=2)[:, :, 0]), coil_images
+    )
     first = maps[..., :1].conj()
     return np.asarray(maps * np.where(first == 0, 1, first / np.maximum(np.abs(first), 1e-30)), np.complex64)
 
