@@ -130,8 +130,8 @@ def test_a_lone_frame_that_stops_short_is_lost(shots):
 def test_a_first_frame_that_passed_for_partial_fourier_is_reported_by_the_second():
     outcome = Sorted(series([range(4, 16)], [FULL], [range(4, 16)], end=True))
     assert outcome.repetitions == [0, 1]
-    assert "12 of 16" in outcome.said("warning")[0]
-    assert "repetition 2" in outcome.said("lost")[0]
+    assert "12 of 16" in outcome.said("lost")[0]
+    assert "repetition 2" in outcome.said("lost")[1]
 
 
 @pytest.mark.parametrize("cut", [list, singly])

@@ -17,7 +17,7 @@ ACTIVATION = 0.03
 REPETITIONS, BLOCK = 40, 5
 TASK = np.arange(REPETITIONS) // BLOCK % 2
 STEADY = {"shot_scatter": 0}
-DRIFTING = {"shot_scatter": 0, "delay_drift": 0.005, "phase_drift": 0.01, "jitter": 0.02}
+DRIFTING = {"shot_scatter": 0, "delay_drift": 0.005, "phase_drift": 0.01, "jitter": 0.06}
 SAMPLINGS = {
     "one shot": {},
     "two shots": {"shots": 2},
@@ -61,7 +61,9 @@ def test_activation_is_kept(sampling):
     patch = flawless(sampling, ACTIVATION).scan.truth.active[0]
     (change, t), (_, best_t) = task_fit(corrected(sampling, ACTIVATION)), task_fit(flawless(sampling, ACTIVATION))
     assert change[patch].mean() == pytest.approx(ACTIVATION, rel=0.1)
-    assert t[patch].mean() == pytest.approx(best_t[patch].mean(), rel=0.03)
+    # The correction turns the phase of the noise, so the two t values are separate draws.
+    scatter = np.sqrt((1 + best_t[patch].mean() ** 2 / (2 * (REPETITIONS - 3))) / patch.sum())
+    assert t[patch].mean() == pytest.approx(best_t[patch].mean(), abs=2 * scatter)
 
 
 @every_sampling

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -38,8 +39,12 @@ def damaged(scan, name, repetition):
     return lines
 
 
-@pytest.mark.parametrize("repetition", [0, 1, 2])
-@pytest.mark.parametrize("name", DAMAGE)
+LIKE_PARTIAL_FOURIER = ("the first lines missing", 0)
+
+
+@pytest.mark.parametrize(
+    ("name", "repetition"), [case for case in product(DAMAGE, range(3)) if case != LIKE_PARTIAL_FOURIER]
+)
 def test_only_the_damaged_frame_is_lost(name, repetition):
     scan = simulate(DRIFTING)
     outcome = run(scan, lines=damaged(scan, name, repetition))
@@ -47,6 +52,16 @@ def test_only_the_damaged_frame_is_lost(name, repetition):
     assert re.search(f"repetition {repetition}.*{DAMAGE[name][1]}", lost, re.IGNORECASE)
     assert [result.key.repetition for result in outcome.results] == sorted({0, 1, 2} - {repetition})
     assert outcome.error < 0.6
+    assert max(outcome.delay_miss, outcome.phase_miss) < 0.025
+
+
+def test_a_first_frame_that_passed_for_partial_fourier_is_reported_by_the_second(recon):
+    scan = simulate(DRIFTING)
+    lines = damaged(scan, *LIKE_PARTIAL_FOURIER)
+    ending = recon(scan, lines=lines)
+    assert "before repetition 1, slice 0: only 42 of 48" in ending.message
+    assert (ending.status, ending.repetitions) == (1, [0, 1, 2])
+    outcome = run(scan, lines=lines)
     assert max(outcome.delay_miss, outcome.phase_miss) < 0.025
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from support.protocols import assert_right, small
+from support.protocols import LIMITS, assert_right, small
 from support.scans import run
 
 SAMPLINGS = {
@@ -36,8 +36,10 @@ def test_sampling(name):
 
 
 def test_the_limits_tell_a_correction_from_none_and_from_the_navigators():
-    assert run(small(), {"correction.method": "none"}).error > 5
-    assert run(small(), {"correction.method": "navigator"}).error > 0.6
+    error_limit, miss_limit = LIMITS[1]
+    assert run(small(), {"correction.method": "none"}).error > 5 * error_limit
+    navigators = run(small(), {"correction.method": "navigator"})
+    assert min(navigators.delay_miss, navigators.phase_miss) > 2 * miss_limit
 
 
 @pytest.mark.parametrize(

@@ -88,12 +88,21 @@ def test_a_damaged_first_frame_keeps_its_volume_and_the_table_tells_why(recon):
     ids=["1 shot", "3 shots", "accelerated"],
 )
 def test_the_ghost_figure_alone_tells_a_ghosted_run_from_a_clean_one(recon, tmp_path, protocol):
-    scan, page = small_scan(matrix=(48, 48), repetitions=1, coils={"count": 8}, **protocol), tmp_path / "page.html"
+    scan = small_scan(matrix=(48, 48), repetitions=1, coils={"count": 8}, subject={"size": 0.8}, **protocol)
+    page = tmp_path / "page.html"
     recon(scan, report=page)
     assert read_findings(page).verdict == "Good"
     recon(scan, {"correction.method": "none"}, report=page)
     assert read_findings(page).verdict == "Do not trust"
     assert read_findings(page).ghost > 10
+
+
+def test_a_ghost_that_leaves_no_background_is_not_taken_for_a_clean_image(recon, tmp_path):
+    scan = small_scan(
+        matrix=(48, 48), coils={"count": 8}, acceleration=2, shots=2, reference=CARTESIAN, errors={"phase": 2}
+    )
+    recon(scan, {"correction.method": "none"}, report=tmp_path / "page.html")
+    assert "too little background" in (tmp_path / "page.html").read_text()
 
 
 @pytest.mark.parametrize("output", ["run.h5", "run.nii.gz"])

@@ -200,7 +200,11 @@ class _Buffer:
         lines = bundle.lines
         for smaller in [other for other in known if falls_short(other, lines)]:
             del known[smaller]
-            yield Notice("warning", f"Lines were missing before {bundle.key}: {len(smaller)} of {len(lines)} came.")
+            yield Notice(
+                "lost",
+                f"Lines were missing from the images before {bundle.key}: only {len(smaller)} of {len(lines)} came. "
+                "They were taken for partial Fourier and are less sharp. Leave them out of the series.",
+            )
         if len(known) < _PATTERNS:
             known[lines] = bundle.steps
         ready = [bundle]

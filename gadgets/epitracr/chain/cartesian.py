@@ -43,9 +43,9 @@ def _reference(frame: Frame, reference: Encoded, data: Complex, columns: int) ->
             "The reference has another FOV along phase encode than the scan, which Gadgetron's GRAPPA cannot use. "
             "Use the target reconstruct instead of correct."
         )
-    image_steps = steps_of(frame.heads)
-    steps = reference.echoes.ky + int(image_steps[0] - frame.encoded.echoes.ky[0]) - ky_shift(frame)
-    inside = (steps >= 0) & (steps <= image_steps.max())
+    ky = reference.echoes.ky - ky_shift(frame)
+    steps = ky + int(steps_of(frame.heads)[0] - frame.encoded.echoes.ky[0])
+    inside = (steps >= 0) & (ky <= (frame.encoded.rows - 1) // 2)
     head = np.repeat(frame.heads[:1], np.count_nonzero(inside))
     head["flags"] = np.uint64(Flag.CALIBRATION)
     head["idx"]["kspace_encode_step_1"] = steps[inside]
