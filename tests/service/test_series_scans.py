@@ -88,13 +88,19 @@ def test_a_damaged_first_frame_keeps_its_volume_and_the_table_tells_why(recon):
     ids=["1 shot", "3 shots", "accelerated"],
 )
 def test_the_ghost_figure_alone_tells_a_ghosted_run_from_a_clean_one(recon, tmp_path, protocol):
-    scan = small_scan(matrix=(48, 48), repetitions=1, coils={"count": 8}, subject={"size": 0.8}, **protocol)
+    scan = small_scan(matrix=(48, 48), repetitions=1, coils={"count": 8}, **protocol)
     page = tmp_path / "page.html"
     recon(scan, report=page)
     assert read_findings(page).verdict == "Good"
     recon(scan, {"correction.method": "none"}, report=page)
     assert read_findings(page).verdict == "Do not trust"
     assert read_findings(page).ghost > 10
+
+
+def test_a_head_that_moves_is_not_taken_for_a_ghost(recon, tmp_path):
+    poses = [(0, 0, 0), (2, -1, 2), (-3, 3, -3)]
+    recon(small_scan(matrix=(64, 64), coils={"count": 8}, subject={"poses": poses}), report=tmp_path / "page.html")
+    assert read_findings(tmp_path / "page.html").verdict == "Good"
 
 
 def test_a_ghost_that_leaves_no_background_is_not_taken_for_a_clean_image(recon, tmp_path):

@@ -8,7 +8,7 @@ _THRESHOLD = 0.15
 _MARGIN = 1 / 32
 
 
-def grow(mask: Mask, pixels: int) -> Mask:
+def _grow(mask: Mask, pixels: int) -> Mask:
     """Dilate a mask by `pixels`, wrapping at the edges as an image does."""
     for step in range(pixels):
         along_y = mask | np.roll(mask, 1, 0) | np.roll(mask, -1, 0)
@@ -26,7 +26,7 @@ def object_mask(magnitude: Real) -> Mask:
     for axis in (0, 1):
         enclosed &= np.logical_or.accumulate(bright, axis)
         enclosed &= np.flip(np.logical_or.accumulate(np.flip(bright, axis), axis), axis)
-    return grow(enclosed, max(1, round(_MARGIN * max(magnitude.shape))))
+    return _grow(enclosed, max(1, round(_MARGIN * max(magnitude.shape))))
 
 
 def ghost_level(magnitude: Real, mask: Mask) -> float:

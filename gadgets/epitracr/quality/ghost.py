@@ -14,6 +14,8 @@ from epitracr.core.ghost import ghost_level, object_mask
 
 _THRESHOLDS = (0.0, 0.25, 0.35, 0.5)
 _QUIETEST = 0.1
+_FARTHEST_MOTION = 0.08
+"""In fields of view: less than the distance of a ghost, which would otherwise draw the outline to itself."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,21 @@ def outline(magnitude: Real) -> Mask:
     masks = [object_mask(np.where(magnitude > share * top, magnitude, 0.0)) for share in _THRESHOLDS]
     masks = [binary_propagation(mask & (magnitude > _THRESHOLDS[-1] * top), mask=mask) for mask in masks]
     return np.asarray(next((mask for mask in masks if not fills_every_row(mask)), masks[0]))
+
+
+class MovingOutline:
+    """The outline of a slice's first image, which follows the head. A margin for motion would hide nearby ghosts."""
+
+    def __init__(self, magnitude: Real) -> None:
+        self.first = outline(magnitude)
+        self._spectrum = np.fft.rfft2(magnitude / (magnitude.max() or 1)).conj().astype(np.complex64)
+        y, x = (np.abs(np.fft.fftfreq(size)) <= _FARTHEST_MOTION for size in magnitude.shape)
+        self._near = y[:, None] & x
+
+    def at(self, magnitude: Real) -> Mask:
+        """Return the outline, moved by whole pixels to where it best fits a later image."""
+        match = np.fft.irfft2(np.fft.rfft2(magnitude / (magnitude.max() or 1)) * self._spectrum, magnitude.shape)
+        return np.roll(self.first, np.unravel_index(np.argmax(match * self._near), match.shape), (0, 1))
 
 
 def fills_every_row(mask: Mask) -> bool:

@@ -9,14 +9,11 @@ import numpy as np
 
 from epitracr.chain.items import FrameKey, Notice, Result
 from epitracr.core.arrays import Mask, Real
-from epitracr.core.ghost import grow
 from epitracr.errors import InputError
 from epitracr.mrd.nifti_geometry import Plane, by_position
-from epitracr.quality.ghost import ghost_figures, outline
+from epitracr.quality.ghost import MovingOutline, ghost_figures
 from epitracr.quality.stability import Squares, Trend, Weisskoff
 
-_MOTION_MARGIN = 1 / 32
-"""In fields of view, so that a head which moves a little is not taken for a ghost."""
 _LEAST_SIGNAL = 0.25
 """Against the brightest. Slices and pixels with less hold too little of the object to be judged."""
 _MOST_MESSAGES = 20
@@ -52,14 +49,14 @@ class SliceRecord:
     def __init__(self, first: Result) -> None:
         pair = _magnitudes(first)
         self.key, self.plane = first.key, Plane.of(first.image)
-        self.object = outline(pair.after)
+        self._outline = MovingOutline(pair.after)
+        self.object = self._outline.first
         self.squares = Squares.inside(self.object)
         self.images = Trend(first.key.repetition, pair.after)
         self.worst, self.worst_key = pair, first.key
         self.worst_ghost = -np.inf
         self._square_means = Trend(first.key.repetition, self.squares.means(pair.after))
         self._before_sum = None if pair.before is None else pair.before.astype(np.float64)
-        self._mask = grow(self.object, round(_MOTION_MARGIN * max(pair.after.shape)))
         self._sets = len(first.estimates.delay)
         self._rows = array("f")
         self._measure(first, pair)
@@ -96,8 +93,9 @@ class SliceRecord:
         return Traces(*rows[:, :5].T, *np.split(rows[:, 5:], 4, axis=1))
 
     def _measure(self, result: Result, pair: Pair) -> None:
-        after, found = ghost_figures(pair.after, self._mask), result.estimates
-        before = np.nan if pair.before is None else ghost_figures(pair.before, self._mask).ghost
+        mask = self._outline.at(pair.after)
+        after, found = ghost_figures(pair.after, mask), result.estimates
+        before = np.nan if pair.before is None else ghost_figures(pair.before, mask).ghost
         self._rows.extend([result.key.repetition, after.level, after.ghost, after.noise, before])
         for values in (found.delay, found.phase, found.delay_error, found.phase_error):
             self._rows.extend([*values.tolist(), *[np.nan] * self._sets][: self._sets])

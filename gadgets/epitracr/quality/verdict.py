@@ -102,7 +102,7 @@ class Echo:
             yield Reason(
                 top if many else Grade.CHECK,
                 f"The ghost passes {GHOST_REJECT if top == Grade.REJECT else GHOST_CHECK:g}% in "
-                f"{frames.count(top)} of {len(frames)} images. Motion out of the object's outline also shows this way.",
+                f"{frames.count(top)} of {len(frames)} images. Large motion also shows this way.",
             )
 
     def _stability_reason(self) -> Reason:
