@@ -10,6 +10,8 @@ from epitracr.core.sense import Sense
 
 _SPREAD = 0.3
 """How far a knot is expected from its set's mean, in radians or steps. The outer knots see little signal."""
+_MAX_ROUNDS = 8
+_SMALL_STEP = 0.03
 
 
 def _triangles(echo: Index, knots: int) -> Real:
@@ -19,7 +21,18 @@ def _triangles(echo: Index, knots: int) -> Real:
 
 
 def train_corrections(sense: Sense, hybrid: Complex, echo: Index, errors: Real, knots: int) -> Complex:
-    """Return [line, x]: the factors that remove what varies along the train about the sets' `errors`.
+    """Return [line, x]: the factors that remove what varies along the train about the sets' `errors`."""
+    factors = np.ones(hybrid.shape[:2], np.complex64)
+    for _ in range(_MAX_ROUNDS):
+        change = _step(sense, hybrid * factors[..., None], echo, errors, knots)
+        factors *= phasor(-change @ ramps(sense.width).T)
+        if np.abs(change).max() < _SMALL_STEP:
+            break
+    return factors
+
+
+def _step(sense: Sense, hybrid: Complex, echo: Index, errors: Real, knots: int) -> Real:
+    """Return [line, 2]: each line's errors less those of its set, exact only if they are small.
 
     Every knot of every set acts as a set of its own, whose lines are weighted by its triangle.
     The first set stays the reference.
@@ -37,5 +50,4 @@ def train_corrections(sense: Sense, hybrid: Complex, echo: Index, errors: Real, 
     whole = sense.evidence(folded, sense.project(folded))
     evidence = replace(whole, q=sense.q(projections) - own + np.eye(own.shape[1]) * own.sum() / own[..., 0].size)
     start = np.repeat(errors, knots, axis=0)
-    change = weights @ (refine(evidence, start, spread=_SPREAD, fixed=knots).errors - start)
-    return phasor(-change @ ramps(width).T)
+    return np.asarray(weights @ (refine(evidence, start, spread=_SPREAD, fixed=knots).errors - start))
