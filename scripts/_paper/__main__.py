@@ -1,7 +1,6 @@
 """Rerun the paper's experiments on simulated scans, draw their figures and tabulate our results beside the paper's."""
 
 import argparse
-import re
 import sys
 from pathlib import Path
 
@@ -10,11 +9,10 @@ from _paper.ghosts import acceleration, shots
 from _paper.series import series
 from _paper.solver import convergence, nufft
 from _paper.truncation import truncation
+from _tables import DOCS, markdown, renew
 from epitracr.service.runtime import tune_process
 
 _EXPERIMENTS = (shots, acceleration, series, truncation, convergence, nufft)
-_DOCS = Path(__file__).resolve().parents[2] / "docs"
-_TABLE = re.compile(r"^\| Result \| Paper \|.*\n(\|.*\n)*", re.MULTILINE)
 
 
 def main() -> None:
@@ -26,17 +24,17 @@ def main() -> None:
     options = parser.parse_args()
     tune_process()
 
-    folder = _DOCS / "images" if options.docs else options.output
+    folder = DOCS / "images" if options.docs else options.output
     folder.mkdir(parents=True, exist_ok=True)
-    table = "| Result | Paper | Ours, simulated |\n|---|---|---|\n"
+    results = [("Result", "Paper", "Ours, simulated")]
     for experiment in _EXPERIMENTS:
         print(f"Running {experiment.__name__} ...", file=sys.stderr, flush=True)
         figure, rows = experiment(QUICK if options.quick else Size())
         figure.savefig(folder / f"paper-{experiment.__name__}.png", dpi=100)
-        table += "".join(f"| {' | '.join(row)} |\n" for row in rows)
+        results += rows
+    table = markdown(results)
     if options.docs:
-        page = _DOCS / "paper.md"
-        page.write_text(_TABLE.sub(lambda _: table, page.read_text("utf-8")), "utf-8")
+        renew(DOCS / "paper.md", table)
     else:
         (folder / "results.md").write_text(table, "utf-8")
     print(table, end="")
