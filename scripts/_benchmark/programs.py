@@ -53,7 +53,7 @@ def epitracr(*options: str) -> Program:
 
 
 def gadgetron(bench: Bench, *, accelerated: bool) -> Program | None:
-    """Return Gadgetron's stock chain, or None if it is not on PATH. Its smoothing filter is left out, as we have none."""
+    """Return Gadgetron's stock chain without its smoothing filter, or None if it is not on PATH."""
     path = shutil.which("gadgetron")
     if path is None:
         return None
