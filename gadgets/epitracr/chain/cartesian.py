@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from epitracr.chain import scan
+from epitracr.chain.finish import sampling_of
 from epitracr.chain.items import CorrectedLines, Frame, Notice
 from epitracr.chain.route import steps_of
 from epitracr.chain.sort import ky_shift
@@ -27,7 +28,9 @@ def as_acquisitions(items: Iterable[CorrectedLines | Notice], description: ScanD
         columns = scan.encoding_of(description, frame.heads).recon.matrix[0]
         for warning in item.warnings:
             yield Notice("warning", f"{frame.key}: {warning}")
-        if item.reference_lines is not None and frame.reference is not None:
+        # Without acceleration Gadgetron calibrates on the image itself, and a reference turns its images black.
+        accelerated = sampling_of(frame, turned=False).acceleration > 1
+        if accelerated and item.reference_lines is not None and frame.reference is not None:
             yield _reference(frame, frame.reference, item.reference_lines, columns)
         head = frame.heads.copy()
         head["flags"] &= ~np.uint64(_CLEARED)

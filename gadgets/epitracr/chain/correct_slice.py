@@ -14,7 +14,7 @@ from epitracr.core.navigators import FrequencyTracker, navigator_errors, navigat
 from epitracr.core.newton import DELAY, PHASE, Evidence, corrections, wrap
 from epitracr.core.operators import Operators
 from epitracr.core.reference import reference_lines
-from epitracr.core.regrid import mix_coils, nominal_operator, to_hybrid, to_kspace
+from epitracr.core.regrid import mix_coils, readout_operator, to_kspace
 from epitracr.core.segmented import Segments
 from epitracr.core.settle import Model
 from epitracr.core.terms import ALONG_X, POWERS
@@ -69,7 +69,7 @@ class Observation:
     @cached_property
     def hybrid(self) -> Complex:
         """The hybrid lines, without the frequency drift."""
-        hybrid = to_hybrid(self.mixed, self.frame.encoded.echoes, self.operators.operator)
+        hybrid = self.operators.operator(self.mixed, self.frame.encoded.echoes)
         if self.drift:
             hybrid *= phasor(-self.drift * self.operators.echo_from_centre)[:, None, None]
         return hybrid
@@ -191,8 +191,8 @@ class Slice:
         pixels = self._pixels(operators.unfolder, folded, factors, page=self._settings.correction.method == "page")
         before = None
         if uncorrected:
-            nominal = nominal_operator(operators.readout, operators.readout.width)
-            folded = operators.segments.fold(to_hybrid(observation.mixed, frame.encoded.echoes, nominal))
+            nominal = readout_operator(operators.readout)
+            folded = operators.segments.fold(nominal(observation.mixed, frame.encoded.echoes))
             before = scale * self._pixels(operators.plain_unfolder, folded, np.ones_like(factors), page=False)
         ghost = ghost_level(np.abs(pixels), self._outline)
         return Corrected(

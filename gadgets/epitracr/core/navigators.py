@@ -6,7 +6,7 @@ import numpy as np
 
 from epitracr.core.arrays import Complex, Echoes, Encoded, Index, Readout, Real, adjoint, energy, phasor
 from epitracr.core.newton import Evidence, search, wrap
-from epitracr.core.regrid import mix_coils, nominal_operator, to_hybrid
+from epitracr.core.regrid import mix_coils, readout_operator
 
 _DRIFT_SPREAD = 0.02
 """How far the drift is expected to move between two repetitions, in radians per echo."""
@@ -46,7 +46,7 @@ def navigator_errors(hybrid: Complex, navigators: Echoes, sets: Index) -> Real |
 
 def navigator_lines(navigators: Echoes, readout: Readout, mixing: Complex) -> Complex:
     """Return the navigators as hybrid lines."""
-    return to_hybrid(mix_coils(navigators, mixing), navigators, nominal_operator(readout, readout.width))
+    return readout_operator(readout)(mix_coils(navigators, mixing), navigators)
 
 
 def measured_errors(encoded: Encoded, mixing: Complex, sets: Index) -> Real | None:

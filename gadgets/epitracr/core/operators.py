@@ -8,7 +8,7 @@ from epitracr.core.arrays import Complex, Encoded, Real
 from epitracr.core.calibrate import Calibration
 from epitracr.core.maps import WINDOW, interpolate, support_penalty, unit_norm
 from epitracr.core.newton import corrections
-from epitracr.core.regrid import nominal_operator, readout_operator
+from epitracr.core.regrid import readout_operator
 from epitracr.core.segmented import Segments
 from epitracr.core.sense import Sense
 from epitracr.core.settle import LEAST_PENALTY, SUPPORT_LEVEL
@@ -31,10 +31,7 @@ class Operators:
         self._calibration, self._rows, self._aliases = calibration, encoded.rows, aliases
         self.segments = segments
         self.readout = readout = encoded.readout
-        lag = calibration.fit.lag
-        self.operator = (
-            readout_operator(readout, readout.width, lag) if lag else nominal_operator(readout, readout.width)
-        )
+        self.operator = readout_operator(readout, calibration.fit.lag)
         self.echo = encoded.echoes.echo
         self.echo_from_centre = self.echo - self.echo[np.abs(segments.ky).argmin()]
         self.truncated = truncate < 1

@@ -7,7 +7,7 @@ import numpy as np
 from epitracr.core.arrays import Complex, Encoded, phasor, positions, root_sum_of_squares
 from epitracr.core.maps import estimate_maps, interpolate, unit_norm
 from epitracr.core.navigators import measured_errors
-from epitracr.core.regrid import mix_coils, nominal_operator, to_hybrid
+from epitracr.core.regrid import mix_coils, readout_operator
 from epitracr.core.segmented import Segments
 from epitracr.core.settle import FirstFrame, Model, Start, settle
 from epitracr.core.unfold import crop_matrix
@@ -41,7 +41,7 @@ def reference_lines(reference: Encoded, mixing: Complex, model: Model, *, naviga
         raise InputError("The reference holds no usable signal. Repeat the reference scan, or pass another one.")
     mixed /= np.float32(size)
     if echoes.reverse.all() or not echoes.reverse.any():
-        return to_hybrid(mixed, echoes, nominal_operator(readout, readout.width)) * np.float32(size)
+        return readout_operator(readout)(mixed, echoes) * np.float32(size)
     segments = Segments.of(echoes.ky, echoes.sets, 2 * int(np.abs(echoes.ky + 0.5).max()) + 1)
     if segments.acceleration > 1:
         raise InputError("The reference skips lines, so it gives no coil maps. Pass a fully sampled one.")

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 import scipy.fft
 
-from epitracr.core.arrays import Complex, Echoes, Index, Readout, Real, phasor, positions
+from epitracr.core.arrays import Complex, Echoes, Readout, Real, phasor
 
 _BUFFER_VALUES = 1 << 15
 _EDGE_SAMPLES = 6
@@ -37,45 +37,70 @@ def _sampled_late(k: Real, lag: float) -> Real:
     return late - flat * lag / abs(flat)
 
 
-def _widths(k: Real, reach: float) -> Real:
-    """Return the stretch of k within +-`reach` for which each sample stands. A stretch passed twice is shared."""
+def _widths(k: Real) -> Real:
+    """Return the stretch of k for which each sample stands. A stretch passed twice is shared."""
     order = np.argsort(k)
     ranked = k[order]
     edges = np.concatenate([[1.5 * ranked[0] - 0.5 * ranked[1]], (ranked[1:] + ranked[:-1]) / 2])
     edges = np.append(edges, 1.5 * ranked[-1] - 0.5 * ranked[-2])
     widths = np.empty(len(k))
-    widths[order] = np.diff(np.clip(edges, -reach, reach))
+    widths[order] = np.diff(edges)
     return widths
 
 
-def readout_operator(readout: Readout, width: int, lag: float = 0.0) -> Complex:
-    """Return [polarity, x, sample]: the Fourier integral over k by quadrature.
+class ReadoutOperator:
+    """The Fourier integral over k by quadrature. For a flat readout it is the unitary inverse DFT, cropped to the FOV.
 
-    For a flat readout this is the unitary inverse DFT, cropped to the FOV. `lag` is a delay in
-    time, in the k-space steps that the flat top covers meanwhile.
+    `lag` is a delay in time, in the k-space steps that the flat top covers meanwhile. The pixels at x and -x share
+    their cosines and sines, so one real matrix serves both, at half the work of a complex one.
     """
-    operators = []
-    for nominal in np.asarray(readout.k, np.float64):
-        k = _sampled_late(nominal, lag) if lag else nominal
-        reach = np.inf if width >= readout.width else width / 2
-        turns = np.outer(positions(width), k)
-        operators.append(phasor(2 * np.pi * (turns - np.rint(turns))) * (_widths(k, reach) / np.sqrt(width)))
-    operator = np.stack(operators)
-    if readout.demodulation is not None:
-        operator *= readout.demodulation[:, None, :]
-    return operator.astype(np.complex64)
+
+    def __init__(self, readout: Readout, lag: float = 0.0) -> None:
+        self._width, self._demodulation = readout.width, readout.demodulation
+        self._waves: list[Real] = []
+        """For each polarity [cosines and then sines of x >= 0, sample]."""
+        for nominal in np.asarray(readout.k, np.float64):
+            k = _sampled_late(nominal, lag) if lag else nominal
+            turns = np.outer(np.arange(readout.width // 2 + 1) / readout.width, k)
+            waves = phasor(2 * np.pi * (turns - np.rint(turns)))
+            weights = (_widths(k) / np.sqrt(readout.width)).astype(np.float32)
+            self._waves.append(np.concatenate([waves.real, waves.imag]) * weights)
+
+    def __call__(self, mixed: Complex, echoes: Echoes) -> Complex:
+        """Transform the lines of `mix_coils` to hybrid lines [line, x, coil]."""
+        samples, count, coils = mixed.shape
+        hybrid = np.empty((count, self._width, coils), np.complex64)
+        middle, forward = self._width // 2, np.count_nonzero(~echoes.reverse)
+        for polarity, lines in enumerate((mixed[:, :forward], mixed[:, forward:])):
+            if self._demodulation is not None:
+                lines = np.multiply(lines, self._demodulation[polarity, :, None, None], dtype=np.complex64)
+            sums = (self._waves[polarity] @ lines.reshape(samples, -1).view(np.float32)).view(np.complex64)
+            even, odd = sums.reshape(2, middle + 1, *lines.shape[1:])
+            odd *= 1j
+            own = echoes.reverse == polarity
+            hybrid[own, :middle] = (even - odd)[:0:-1].swapaxes(0, 1)
+            hybrid[own, middle:] = (even + odd)[: self._width - middle].swapaxes(0, 1)
+        return hybrid
 
 
 @lru_cache(maxsize=8)
-def nominal_operator(readout: Readout, width: int) -> Complex:
-    """Return `readout_operator` without a lag, shared by all slices."""
-    return readout_operator(readout, width)
+def _nominal_operator(readout: Readout) -> ReadoutOperator:
+    return ReadoutOperator(readout)
+
+
+def readout_operator(readout: Readout, lag: float = 0.0) -> ReadoutOperator:
+    """Return the operator for a lag. The one without a lag is shared by all slices."""
+    return ReadoutOperator(readout, lag) if lag else _nominal_operator(readout)
 
 
 def mix_coils(echoes: Echoes, mixing: Complex) -> Complex:
-    """Apply `mixing` [new coil, coil] to raw lines and return [line, sample, new coil]."""
+    """Apply `mixing` [new coil, coil] to raw lines and return [sample, line, new coil], forward lines first.
+
+    In this order, all lines of a polarity are transformed by one matrix product.
+    """
     _, coils, samples = echoes.blocks[0].shape
-    mixed = np.empty((len(echoes.ky), samples, len(mixing)), np.complex64)
+    mixed = np.empty((samples, len(echoes.ky), len(mixing)), np.complex64)
+    places = np.argsort(np.argsort(echoes.reverse, kind="stable"))
     # Lines from a stream are not aligned in memory. They reach BLAS through a buffer that stays in the cache.
     buffer = np.empty((max(1, _BUFFER_VALUES // (coils * samples)), coils, samples), np.complex64)
     done = 0
@@ -83,30 +108,9 @@ def mix_coils(echoes: Echoes, mixing: Complex) -> Complex:
         for start in range(0, len(block), len(buffer)):
             part = buffer[: len(block) - start]
             part[...] = block[start : start + len(buffer)]
-            np.matmul(part.swapaxes(1, 2), mixing.T, out=mixed[done : done + len(part)])
+            mixed[:, places[done : done + len(part)]] = (mixing @ part).transpose(2, 0, 1)
             done += len(part)
     return mixed
-
-
-def _as_slice(index: Index) -> slice | Index:
-    """Return evenly rising indices as a slice, which selects without a copy."""
-    step = int(index[1] - index[0]) if len(index) > 1 else 1
-    if step > 0 and (np.diff(index) == step).all():
-        return slice(int(index[0]), int(index[-1]) + 1, step)
-    return index
-
-
-def to_hybrid(mixed: Complex, echoes: Echoes, operator: Complex) -> Complex:
-    """Transform the lines of `mix_coils` to hybrid lines [line, x, coil]."""
-    hybrid = np.empty((len(mixed), operator.shape[1], mixed.shape[2]), np.complex64)
-    sets = echoes.sets
-    for number in np.unique(sets):
-        lines = _as_slice(np.flatnonzero(sets == number))
-        if isinstance(lines, slice):
-            np.matmul(operator[number % 2], mixed[lines], out=hybrid[lines])
-        else:
-            hybrid[lines] = operator[number % 2] @ mixed[lines]
-    return hybrid
 
 
 def to_kspace(hybrid: Complex) -> Complex:

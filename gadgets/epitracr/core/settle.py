@@ -9,7 +9,7 @@ from epitracr.core.arrays import Complex, Encoded, Real, root_sum_of_squares
 from epitracr.core.lag import best_lag
 from epitracr.core.maps import WINDOW, estimate_maps, support_penalty
 from epitracr.core.newton import DELAY, Evidence, corrections, ramps, refine, search
-from epitracr.core.regrid import is_ramp_sampled, nominal_operator, readout_operator, to_hybrid
+from epitracr.core.regrid import is_ramp_sampled, readout_operator
 from epitracr.core.segmented import Segments
 from epitracr.core.sense import BentSets, Sense
 from epitracr.core.sparsity import centre, sparsest, spread
@@ -50,25 +50,17 @@ class Start:
 
 @dataclass(frozen=True, eq=False)
 class FirstFrame:
-    """A frame's lines [line, sample, coil] with the coils in order of strength, and the lag at which they are read."""
+    """A frame's lines from `mix_coils` with the coils in order of strength, and the lag at which they are read."""
 
     encoded: Encoded
     segments: Segments
     mixed: Complex
     lag: float = 0.0
 
-    @property
-    def operator(self) -> Complex:
-        """The readout operator."""
-        readout = self.encoded.readout
-        return (
-            readout_operator(readout, readout.width, self.lag) if self.lag else nominal_operator(readout, readout.width)
-        )
-
     @cached_property
     def folded(self) -> Complex:
         """[cell, x, set, coil]"""
-        return self.segments.fold(to_hybrid(self.mixed, self.encoded.echoes, self.operator))
+        return self.segments.fold(readout_operator(self.encoded.readout, self.lag)(self.mixed, self.encoded.echoes))
 
     def coil_images(self, errors: Real, bend: Bend = STRAIGHT) -> Complex:
         """Return corrected coil images [y, x, coil] of an unaccelerated frame."""
