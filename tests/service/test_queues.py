@@ -1,5 +1,6 @@
 import errno
 import socket
+import sys
 import threading
 import tracemalloc
 
@@ -69,3 +70,21 @@ def test_a_fast_sender_waits_at_the_backlog_limit_and_loses_nothing(pair, monkey
     assert [box.get(60) for _ in texts] == texts
     sending.join()
     box.close()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux has the option")
+def test_acknowledgements_stay_prompt_once_replies_flow():
+    with (
+        socket.create_server(("127.0.0.1", 0)) as listener,
+        socket.create_connection(listener.getsockname()) as theirs,
+        listener.accept()[0] as ours,
+    ):
+        box, prompt = inbox.Inbox(ours, "client"), []
+        for _ in range(20):
+            theirs.sendall(encode(wire.Text("line")))
+            box.get(60)
+            prompt.append(ours.getsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK))
+            ours.sendall(b"!")
+            theirs.recv(1)
+        box.close()
+    assert all(prompt)

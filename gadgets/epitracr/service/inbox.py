@@ -2,6 +2,7 @@
 
 import selectors
 import socket
+import sys
 import threading
 import time
 from collections import deque
@@ -129,10 +130,20 @@ class Inbox:
                 reason = "The server is shutting down, and has finished the frames in hand. Send the scan again."
                 threading.Timer(_GRACE_SECONDS, self.end, [reason]).start()
             elif chunk := self._connection.recv(_CHUNK_BYTES):
+                self._acknowledge()
                 self._keep(chunk)
             else:
                 return False
         return True
+
+    def _acknowledge(self) -> None:
+        """Gadgetron and its client hold a frame's last bytes until the others are acknowledged, which may take 40 ms.
+
+        Linux forgets this option, so it is set after every read.
+        """
+        if sys.platform == "linux":
+            with suppress(OSError):
+                self._connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
 
     def _keep(self, chunk: bytes) -> None:
         self._last_arrival = time.monotonic()
