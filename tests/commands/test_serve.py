@@ -18,8 +18,9 @@ from epitracr.mrd.messages import Image
 from epitracr.mrd.sinks import write_scan
 from epitracr.mrd.sources import read_images
 from epitracr.service.client import ask_version
+from epitracr.service.noise_store import NoiseStore
 from epitracr.service.replay import Returned, replay
-from support.files import command
+from support.files import command, small_scan
 from support.serving import (
     CLOSE,
     CONFIG,
@@ -130,6 +131,16 @@ def test_replay_fails_without_images(tmp_path, scan, other_server):
     done = command("replay", scan, "-o", tmp_path / "out.h5", "--port", other_server(CLOSE))
     assert done.returncode == 1
     assert b"no images" in done.stderr
+
+
+def test_replay_expects_no_images_of_a_noise_measurement(tmp_path):
+    noise = small_scan(coils={"count": 4, "noise_lines": 8}, parts=("noise",), converter={"measurement_id": "7"})
+    write_scan(tmp_path / "noise.h5", noise.xml, noise.lines())
+    with serving(tmp_path) as port:
+        options = ["--port", port, "--config", "default_measurement_dependencies.xml"]
+        done = command("replay", tmp_path / "noise.h5", "-o", tmp_path / "out.h5", *options)
+    assert done.returncode == 0, done.stderr
+    assert NoiseStore(tmp_path / "noise").get("7").covariance.shape == (4, 4)
 
 
 @pytest.mark.parametrize(

@@ -75,8 +75,11 @@ def replay(
         finally:
             if latencies:
                 say(f"{_totals(latencies, time.monotonic() - start)}. Written to {output}.")
-    if not latencies:
+    if latencies:
+        return
+    if not _is_for_noise(chain):
         raise InputError("The server returned no images. Check that the input is an EPI scan, and the server's log.")
+    say("The server took the noise measurement, which gives no images.")
 
 
 def _request(
@@ -97,6 +100,15 @@ def _request(
     if path.suffix.lower() == ".xml":
         return ConfigText(path.read_bytes()), {**overrides}
     return DEFAULT_CONFIG, load_settings(path, overrides).model_dump(exclude_unset=True)
+
+
+def _is_for_noise(chain: "ConfigFile | ConfigText") -> bool:
+    from epitracr.service.request import read_config
+
+    try:
+        return read_config(chain).noise_only
+    except InputError:  # A chain that only another server can run.
+        return False
 
 
 def _totals(latencies: list[float], seconds: float) -> str:
