@@ -4,6 +4,7 @@ Gadgetron listens on every interface, even for a gadget that it starts, so it on
 """
 
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -25,7 +26,9 @@ CLIENT = "gadgetron_ismrmrd_client"
 # Every process that the script starts ends with the namespaces.
 PRIVATE = ["unshare", "--map-root-user", "--net", "--pid", "--fork", "--kill-child", "sh", "-ec"]
 EPITRACR = shlex.join(COMMAND)
+LOST_RACE = ("Bad file descriptor", "Error connecting", "Unable to retrieve")
 UNTIL_UP = "for n in $(seq 100); do {epitracr} ping --port {port} && break; sleep 0.1; done"
+OUR_SERVER = [f"{EPITRACR} serve --port 9003 &", UNTIL_UP.format(epitracr=EPITRACR, port=9003)]
 
 pytestmark = pytest.mark.skipif(not all(map(shutil.which, ["gadgetron", CLIENT])), reason="Gadgetron is not on PATH")
 
@@ -34,9 +37,9 @@ def client(folder, port, scan, *options):
     """Run the client, again if it loses its own race to connect."""
     write_scan(folder / "scan.h5", scan.xml, scan.lines(), overwrite=True)
     arguments = [CLIENT, "-a", "127.0.0.1", "-p", str(port), "-f", "scan.h5", "-o", "out.h5", "-G", "dataset", *options]
-    for _ in range(6):
-        done = subprocess.run(arguments, cwd=folder, capture_output=True, text=True, timeout=PATIENCE)
-        if "onnect" not in done.stderr and "Unable to retrieve" not in done.stderr:
+    for _ in range(12):
+        done = subprocess.run([*arguments, "-t", "1000"], cwd=folder, capture_output=True, text=True, timeout=PATIENCE)
+        if not any(sign in done.stderr for sign in LOST_RACE):
             break
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
@@ -44,6 +47,12 @@ def client(folder, port, scan, *options):
 
 def pixels(path):
     return np.array([image.pixels for image in read_images(path)])
+
+
+def assert_shows_the_truth(path, scan):
+    images, truth = pixels(path).astype(float), scan.truth.image[0]
+    assert len(images) == 3
+    assert np.sqrt(np.mean((images / smooth_gain(images[0], truth) - truth) ** 2)) < 0.02 * truth.max()
 
 
 @pytest.fixture
@@ -103,19 +112,44 @@ def test_execute_reconstruct(private, tmp_path):
 
 
 def test_connect(private, tmp_path):
-    server = [f"{EPITRACR} serve --port 9003 &", UNTIL_UP.format(epitracr=EPITRACR, port=9003)]
-    done = through_gadgetron(private, tmp_path, SCAN, shipped_file("epitracr_connect.xml").read_bytes(), *server)
+    done = through_gadgetron(private, tmp_path, SCAN, shipped_file("epitracr_connect.xml").read_bytes(), *OUR_SERVER)
     assert done.returncode == 0, done.stderr
     assert np.array_equal(pixels(tmp_path / "out.mrd"), chain_pixels())
 
 
-def test_execute_correct_feeds_gadgetrons_own_grappa(private, tmp_path):
-    scan = small_scan(matrix=(48, 48), coils={"count": 8}, acceleration=2, reference={"lines": 24})
+@pytest.mark.parametrize("acceleration", [1, 2])
+def test_execute_correct_feeds_gadgetrons_own_grappa(private, tmp_path, acceleration):
+    scan = small_scan(matrix=(48, 48), coils={"count": 8}, acceleration=acceleration, reference={"lines": 24})
     done = through_gadgetron(private, tmp_path, scan, shipped_file("epitracr_grappa.xml").read_bytes())
     assert done.returncode == 0, done.stderr
-    images, truth = pixels(tmp_path / "out.mrd").astype(float), scan.truth.image[0]
-    assert len(images) == 3
-    assert np.sqrt(np.mean((images / smooth_gain(images[0], truth) - truth) ** 2)) < 0.02 * truth.max()
+    assert_shows_the_truth(tmp_path / "out.mrd", scan)
+
+
+def test_connect_correct_feeds_gadgetrons_own_grappa(private, tmp_path):
+    scan = small_scan(matrix=(48, 48), coils={"count": 8}, acceleration=2, reference={"lines": 24})
+    chain = shipped_file("epitracr_grappa.xml").read_bytes()
+    chain = re.sub(rb"<execute .*?/>", b'<connect address="127.0.0.1" port="9003"/>', chain)
+    chain = chain.replace(b'name="correction.method" value="tracr"', b'name="target" value="correct"')
+    done = through_gadgetron(private, tmp_path, scan, chain, *OUR_SERVER)
+    assert done.returncode == 0, done.stderr
+    assert "corrected lines" in done.stderr
+    assert_shows_the_truth(tmp_path / "out.mrd", scan)
+
+
+def test_recon_takes_the_place_of_gadgetron_in_a_pipe(private, tmp_path):
+    if not all(map(shutil.which, ["ismrmrd_hdf5_to_stream", "ismrmrd_stream_to_hdf5"])):
+        pytest.skip("ISMRMRD's utilities are not on PATH")
+    write_scan(tmp_path / "scan.h5", SCAN.xml, SCAN.lines())
+    pipe = "ismrmrd_hdf5_to_stream -i scan.h5 --use-stdout | {} -c epi.xml | ismrmrd_stream_to_hdf5 --use-stdin -o {}"
+    done = private(
+        pipe.format("gadgetron --disable_storage true --from_stream", "theirs.h5"),
+        pipe.format(f"{EPITRACR} recon - -o - --set output.dtype=uint16", "ours.h5"),
+    )
+    assert done.returncode == 0, done.stderr
+    ours, theirs = pixels(tmp_path / "ours.h5"), pixels(tmp_path / "theirs.h5")
+    assert np.array_equal(ours, chain_pixels())
+    assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype)
+    assert np.corrcoef(ours.ravel(), theirs.ravel())[0, 1] > 0.95
 
 
 def test_a_gadgets_failure_reaches_the_client(private, tmp_path):

@@ -51,3 +51,9 @@ def test_the_reference_goes_first_and_once_on_the_grid_of_the_images(reference):
 def test_a_reference_of_another_fov_is_refused():
     with pytest.raises(InputError, match="another FOV"):
         through_the_chain(acceleration=2, reference={"fov": 1.25})
+
+
+def test_an_unaccelerated_scan_keeps_its_reference_to_itself():
+    scan, (lines,) = through_the_chain(shots=2, reference={"lines": 16})
+    assert any(flagged(block.head, Flag.CALIBRATION).any() for block in scan.lines())
+    assert not flagged(lines.head, Flag.CALIBRATION).any()
