@@ -8,5 +8,9 @@ import sys
 
 PYTHON = os.environ.get("EPITRACR_PYTHON", "/opt/epitracr/bin/python")
 
-if "epitracr.gadget" in sys.orig_argv:
-    os.execv(PYTHON, [PYTHON, "-I", *sys.orig_argv[1:]])  # -I keeps out that path, and so this file.
+# Gadgetron runs `python -m gadgetron PORT MODULE TARGET`, which reads `-m PORT MODULE TARGET` this early.
+if sys.argv[:1] == ["-m"] and sys.argv[2:3] == ["epitracr.gadget"]:
+    try:
+        os.execv(PYTHON, [PYTHON, "-I", "-m", "gadgetron", *sys.argv[1:]])  # -I keeps out that path, and so this file.
+    except OSError as problem:
+        print(f"epitracr: Cannot run {PYTHON}: {problem.strerror}. Set EPITRACR_PYTHON to its Python.", file=sys.stderr)
