@@ -33,6 +33,14 @@ def test_the_papers_algorithm_agrees_with_the_one_pass_fit():
     np.testing.assert_allclose(reversed_misses(drifting("tracr-paper")), reversed_misses(drifting("tracr")), atol=0.005)
 
 
+def test_the_papers_algorithm_gets_as_far_from_zero_as_from_the_navigators():
+    settings = {"correction.method": "tracr-paper"}
+    zero, navigators = (
+        run(replace(ACCELERATED, shots=2), settings | {"correction.init": start}) for start in ("zero", "navigator")
+    )
+    np.testing.assert_allclose(zero.results[0].estimates.delay, navigators.results[0].estimates.delay, atol=0.005)
+
+
 def test_navigators_follow_the_drift_with_their_own_error():
     np.testing.assert_allclose(reversed_misses(drifting("navigator")), 0.07, atol=0.01)
 

@@ -70,8 +70,7 @@ def test_both_solvers_reach_the_same_optimum(sampling):
     one_pass = refine(evidence_of(case, lines), zero).errors
     np.testing.assert_allclose(one_pass, case.errors, atol=0.01)
     masked = case.maps * (case.image != 0)[..., None]
-    # The paper's loose tolerance for LSQR ends the descent a little early.
-    np.testing.assert_allclose(alternate(case.segments, masked, lines, zero).errors, one_pass, atol=0.015)
+    np.testing.assert_allclose(alternate(case.segments, masked, lines, zero).errors, one_pass, atol=0.005)
 
 
 @pytest.mark.parametrize("sampling", SAMPLINGS, ids=str)

@@ -117,6 +117,6 @@ def alternate(segments: Segments, maps: Complex, lines: Complex, start: Real) ->
         misfit = Misfit.of(model, model.solve(lines, errors), lines)
         errors = _conjugate_gradients(misfit, _conjugate_gradients(misfit, errors, DELAY), PHASE)
         previous, cost, rounds = cost, misfit.cost(errors), rounds + 1
-        if previous - cost < _SETTLED * previous:
+        if abs(previous - cost) < _SETTLED * previous:  # The cost rises whenever LSQR gets by with one step fewer.
             break
     return Fit(errors, np.full_like(errors, np.nan), cost, rounds)
