@@ -123,4 +123,4 @@ def rms(values: Real) -> float:
 
 def change(values: Real | float, baseline: Real | float) -> str:
     """Say by how much `values` differ from `baseline`, on average."""
-    return f"{np.mean(np.divide(values, baseline)) - 1:+.0%}"
+    return f"{np.mean(np.divide(values, baseline)) - 1:+z.0%}"

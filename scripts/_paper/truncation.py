@@ -25,7 +25,7 @@ def truncation(size: Size) -> Finding:
         name = f"{removed[quoted]:.0f}% truncated, {method}"
         rows.append((f"{name}: ghost against full data", ghost, change(cut.ghost, full.ghost)))
         rows.append((f"{name}: time against full data", time, change(cut.seconds[1], full.seconds[1])))
-    errors.set(xlabel="Removed along each axis, %", ylabel="RMS change of estimates, steps and rad")
+    errors.set(xlabel="Removed along each axis, %", ylabel="RMS change, steps and rad")
     times.set(xlabel="Removed along each axis, %", ylabel="Seconds per frame")
     errors.legend()
     return Finding(figure, rows)
