@@ -157,3 +157,12 @@ def test_a_gadgets_failure_reaches_the_client(private, tmp_path):
     done = through_gadgetron(private, tmp_path, SCAN, chain)
     assert done.returncode == 1
     assert "cannot be 'best'" in done.stderr.partition("The server reports")[2]
+
+
+def test_a_gadget_behind_gadgetrons_regridding_says_so(private, tmp_path):
+    names = (b"EPIReconX", b"EPICorr", b"FFTX")
+    theirs = b"".join(b"<gadget><dll>gadgetron_epi</dll><classname>%bGadget</classname></gadget>" % n for n in names)
+    chain = shipped_file("epitracr.xml").read_bytes().replace(b"<stream>", b"<stream>" + theirs)
+    done = through_gadgetron(private, tmp_path, SCAN, chain)
+    assert done.returncode == 1
+    assert "regridded already" in done.stderr.partition("The server reports")[2]

@@ -166,3 +166,10 @@ def test_gadgetron_can_ask_for_corrected_lines(port):
     talk = exchange(port, gadget_config(target="correct"), *body(), CLOSE)
     assert sum(map(len, talk.of(Lines))) == 3 * 32
     assert not talk.of(Image | wire.Error | wire.Text)
+
+
+def test_gadgetron_is_told_when_its_lines_are_regridded_already(port):
+    head = LINES[0].head.copy()
+    head["number_of_samples"] = 32
+    error, _ = exchange(port, gadget_config(), HEADER, Lines(head, LINES[0].data[..., :32].copy()), CLOSE).replies
+    assert "Remove EPIReconX" in error.text

@@ -18,6 +18,7 @@ from epitracr.mrd.header import parse_header
 from epitracr.mrd.messages import Image, Lines
 from epitracr.service.link import Link, Peer
 from epitracr.service.noise_store import NoiseStore, default_folder
+from epitracr.service.placement import refuse_regridded
 from epitracr.service.request import Request
 from epitracr.service.scan_log import ScanLog
 from epitracr.service.summary import counted
@@ -92,6 +93,8 @@ class Scan:
         for notice in request.notices:
             self.report(notice)
         aids = Aids(self._find_noise(description), keep_noise=partial(self._keep_noise, description))
+        if self._link.peer is Peer.GADGETRON:
+            lines = refuse_regridded(description, lines)
         items: Iterable[Result | Lines | Notice]
         if request.target == "correct" and self._link.peer is Peer.GADGETRON:
             items = pipeline.corrected_lines(description, lines, settings, aids)
