@@ -90,6 +90,12 @@ def test_navigators_that_contradict_the_fit_bring_a_warning():
     assert "navigators disagree" in run(small(navigators={"phase_error": 1.0})).complaints[0]
 
 
+@pytest.mark.parametrize(("shots", "acceleration", "delay", "phase"), [(3, 3, -2.4, -2.6), (4, 2, -3.6, 0.5)])
+def test_the_search_keeps_many_shots_out_of_local_minima(shots, acceleration, delay, phase):
+    protocol = replace(ACCELERATED, matrix=(64, 64), shots=shots, acceleration=acceleration, navigators={"count": 0})
+    assert_right(run(replace(protocol, errors={"delay": delay, "phase": phase}, subject={"size": 1.15})))
+
+
 def test_a_jump_of_the_errors_starts_a_new_search():
     outcome = run(small(repetitions=2, navigators={"count": 0}, errors={"delay_drift": 2.5, "phase_drift": 2.5}))
     assert_right(outcome)

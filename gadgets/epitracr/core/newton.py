@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epitracr.core.arrays import Complex, Mask, Real, phasor, positions
+from epitracr.core.arrays import Complex, Index, Mask, Real, phasor, positions
 
 PHASE, DELAY = 0, 1
 
@@ -138,6 +138,13 @@ def refine(evidence: Evidence, start: Real, *, spread: float | None = None, fixe
     return Fit(errors, deviation.reshape(-1, 2), cost, steps)
 
 
+def _highest(score: Real) -> Index:
+    """Return the places of the highest local maxima."""
+    padded = np.pad(score, 1, constant_values=-np.inf)
+    peaks = np.flatnonzero((score >= padded[:-2]) & (score >= padded[2:]))
+    return peaks[np.argsort(-score[peaks])][:_SEARCH_PEAKS]
+
+
 def _peaks(evidence: Evidence, reverse: Mask) -> list[Real]:
     """Scan the delay that the reversed sets share, with the best phases for each, and return the best starts."""
     width, sets, _ = evidence.q.shape
@@ -150,10 +157,11 @@ def _peaks(evidence: Evidence, reverse: Mask) -> list[Real]:
     angles = np.angle(np.linalg.eigh(summed)[1][:, :, -1])
     w = np.exp(1j * angles)
     score = np.einsum("dg,dgh,dh->d", w.conj(), summed, w).real
-    padded = np.pad(score, 1, constant_values=-np.inf)
-    peaks = np.flatnonzero((score >= padded[:-2]) & (score >= padded[2:]))
-    best = peaks[np.argsort(-score[peaks])][:_SEARCH_PEAKS]
-    return [np.stack([angles[peak, 0] - angles[peak], delays[peak] * moves], axis=1) for peak in best]
+    starts = [np.stack([angles[peak, 0] - angles[peak], delays[peak] * moves], axis=1) for peak in _highest(score)]
+    if sets > 2:  # Most shots agree in phase too, which free phases can hide.
+        shared = across.sum(axis=(1, 2))
+        starts += [np.outer(moves, (np.angle(shared[peak]), delays[peak])) for peak in _highest(np.abs(shared))]
+    return starts
 
 
 def search(evidence: Evidence, reverse: Mask, starts: Iterable[Real] = ()) -> Fit:
