@@ -35,6 +35,11 @@ def test_a_term_that_the_data_hold_is_found_and_removed(term, source):
     assert auto.error < 1.25 * clean.error
 
 
+@pytest.mark.parametrize("delay", [-2.5, -1, 2])
+def test_a_lag_is_found_whatever_other_delay_there_is(delay):
+    assert run(protocol_of("own maps", late_us=8, delay=delay)).error < 0.3
+
+
 @every_source
 def test_without_such_faults_auto_gives_the_papers_model(source):
     protocol = small(**SOURCES[source])

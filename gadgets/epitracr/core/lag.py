@@ -4,7 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-_SMALLEST_PROBE = 0.2
+_PROBES = (0.0, -0.8, 0.8, -1.6, 1.6)
+_TOLERANCE = 0.02
+_MAX_STEPS = 4
 _LONGEST = 5.0
 
 
@@ -21,13 +23,14 @@ def _vertex(costs: dict[float, float]) -> float:
 def best_lag(cost: Callable[[float], float], delay: float, least_gain: float) -> float:
     """Minimise `cost` over the lag, and return 0 unless that gains `least_gain`.
 
-    A pure lag shows as a `delay` between the polarities of twice its size, which gives the first guess.
+    A pure lag shows as a `delay` between the polarities of twice its size. Other causes of delay spoil that guess,
+    so a coarse scan comes with it.
     """
-    guess = float(np.copysign(max(abs(delay) / 2, _SMALLEST_PROBE), -delay))
-    costs = {lag: cost(lag) for lag in (0.0, guess, -guess / 2)}
-    for _ in range(2):
+    guess = float(np.clip(-delay / 2, -_LONGEST, _LONGEST))
+    costs = {lag: cost(lag) for lag in _PROBES + (guess,) * all(abs(guess - lag) > _TOLERANCE for lag in _PROBES)}
+    for _ in range(_MAX_STEPS):
         lag = _vertex(costs)
-        if min(abs(lag - tried) for tried in costs) < 0.05 * abs(guess):
+        if min(abs(lag - tried) for tried in costs) < _TOLERANCE:
             break
         costs[lag] = cost(lag)
     lag = min(costs, key=costs.__getitem__)
