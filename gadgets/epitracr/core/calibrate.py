@@ -144,7 +144,7 @@ def _given(frame: FirstFrame, mixing: Complex, plan: Plan, sources: Sources) -> 
     if segments.acceleration > 1:
         raise InputError(
             f"The scan is accelerated (R = {segments.acceleration}) and has no reference lines. "
-            "Pass a reference scan with --reference, or coil maps with --maps."
+            "Send them with the scan, or give `recon` a reference scan with --reference or coil maps with --maps."
         )
     return None
 
