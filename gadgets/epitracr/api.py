@@ -9,6 +9,7 @@ from pathlib import Path
 import ismrmrd
 import numpy as np
 from threadpoolctl import ThreadpoolController
+from xsdata.formats.dataclass.serializers import XmlSerializer
 
 from epitracr.chain import pipeline
 from epitracr.chain.items import Aids, Notice, Result
@@ -64,7 +65,7 @@ def reconstruct(
 
 def _xml(header: object) -> bytes:
     if isinstance(header, ismrmrd.xsd.ismrmrdHeader):
-        header = ismrmrd.xsd.ToXML(header)
+        header = XmlSerializer().render(header)  # ToXML of ismrmrd 1.14 fails with a recent xsdata.
     if not isinstance(header, str | bytes):
         raise UsageError(f"The header is a {type(header).__name__}. Give its XML text or an ismrmrdHeader.")
     return header.encode() if isinstance(header, str) else header
