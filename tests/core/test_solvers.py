@@ -54,7 +54,7 @@ def test_gradient_and_hessian_match_finite_differences(sampling):
 def test_the_papers_misfit_and_gradient_match_the_direct_sum(sampling):
     case = problem(*sampling)
     lines, errors = measured(case), case.errors + 0.2
-    misfit = Misfit.of(SignalModel(case.segments, case.maps), case.segments.gather(case.image), lines)
+    misfit = Misfit.of(SignalModel(case.segments, case.maps), case.segments.gather(case.image), lines, case.errors / 2)
 
     def direct(at):
         return np.sum(np.abs(case.lines(at).astype(complex) - lines) ** 2)

@@ -60,26 +60,29 @@ class SignalModel:
 
 @dataclass(frozen=True, eq=False)
 class Misfit:
-    """The squared error as a function of the errors alone, for a fixed image."""
+    """The squared error as a function of the errors alone, for a fixed image.
 
-    constant: float
+    It is held as a change from the `residual` at `origin`, which keeps single precision fine enough for `_SETTLED`.
+    """
+
+    origin: Real
+    residual: float
     overlap: Complex
-    """[x, set]: the sum over lines and coils of conj(error-free model) times data."""
+    """[x, set]: the sum over lines and coils of conj(model at the origin) times data."""
 
     @classmethod
-    def of(cls, model: SignalModel, image: Complex, lines: Complex) -> "Misfit":
+    def of(cls, model: SignalModel, image: Complex, lines: Complex, origin: Real) -> "Misfit":
         """Prepare the misfit between `lines` and those of `image`."""
-        segments = model.segments
-        clean = model.forward(image, np.zeros((len(segments.sets), 2)))
-        members = np.eye(len(segments.sets))[segments.member]
-        return cls(energy(lines) + energy(clean), np.einsum("lxc,lxc->xl", clean.conj(), lines) @ members)
+        modelled = model.forward(image, origin)
+        members = np.eye(len(origin))[model.segments.member]
+        return cls(origin, energy(lines - modelled), np.einsum("lxc,lxc->xl", modelled.conj(), lines) @ members)
 
     def _terms(self, errors: Real) -> Complex:
-        return np.asarray(self.overlap * np.exp(-1j * (ramps(len(self.overlap)) @ errors.T)))
+        return np.asarray(self.overlap * np.exp(-1j * (ramps(len(self.overlap)) @ (errors - self.origin).T)))
 
     def cost(self, errors: Real) -> float:
         """Return the squared error."""
-        return self.constant - 2 * float(self._terms(errors).real.sum())
+        return self.residual + 2 * float((self.overlap - self._terms(errors)).real.sum())
 
     def gradient(self, errors: Real) -> Real:
         """Return [set, 2]: the paper's equations 2 and 3, summed over each set."""
@@ -114,7 +117,7 @@ def alternate(segments: Segments, maps: Complex, lines: Complex, start: Real) ->
     """Fit the errors of hybrid `lines` from `start`, with `maps` [y, x, coil]. The algorithm gives no deviations."""
     model, errors, cost, rounds = SignalModel(segments, maps), start, np.inf, 0
     while rounds < _MAX_ROUNDS:
-        misfit = Misfit.of(model, model.solve(lines, errors), lines)
+        misfit = Misfit.of(model, model.solve(lines, errors), lines, errors)
         errors = _conjugate_gradients(misfit, _conjugate_gradients(misfit, errors, DELAY), PHASE)
         previous, cost, rounds = cost, misfit.cost(errors), rounds + 1
         if abs(previous - cost) < _SETTLED * previous:  # The cost rises whenever LSQR gets by with one step fewer.
