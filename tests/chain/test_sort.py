@@ -45,7 +45,7 @@ def test_the_polarity_can_be_set(polarity, expected):
 def test_lines_without_reverse_flags_are_said_to_be_taken_as_flyback():
     outcome = Sorted([train(reverse="0")])
     assert not outcome.only.encoded.echoes.reverse.any()
-    assert "flyback" in outcome.said("info")[0]
+    assert "flyback" in outcome.said("warning")[0]
 
 
 @pytest.mark.parametrize(

@@ -25,7 +25,7 @@ SAMPLINGS = {
     "no navigators": {"navigators": {"count": 0}, "errors": {"delay": 3.6, "phase": -2.96}},
     "two navigators": {"navigators": {"count": 2}},
     "one coil": {"coils": {"count": 1}},
-    "flyback": {"readout": {"polarity": "flyback"}, "navigators": {"count": 0}},
+    "flyback": {"readout": {"polarity": "flyback"}},
     "flyback in shots": {"shots": 2, "readout": {"polarity": "flyback"}, "errors": {"shot_scatter": 0.2}},
 }
 
@@ -33,6 +33,14 @@ SAMPLINGS = {
 @pytest.mark.parametrize("name", SAMPLINGS)
 def test_sampling(name):
     assert_right(run(small(**SAMPLINGS[name])))
+
+
+def test_flyback_that_no_navigators_confirm_brings_a_warning_until_it_is_set():
+    protocol = small(readout={"polarity": "flyback"}, navigators={"count": 0})
+    assumed = run(protocol)
+    assert "taken as flyback" in assumed.complaints[0]
+    assert assumed.error < LIMITS[1][0]
+    assert_right(run(protocol, {"scan.polarity": "flyback"}))
 
 
 def test_the_limits_tell_a_correction_from_none_and_from_the_navigators():

@@ -112,6 +112,16 @@ def readout_path(lines: Lines) -> Real | None:
     return path[..., int(spans.argmax())] if spans.any() else None
 
 
+def looks_like_flyback(navigators: Echoes | None) -> bool:
+    """Tell whether the second navigator is as like the first as the third is, as it is if the readout never turns."""
+    if navigators is None or len(navigators.ky) < 3:
+        return False
+    lines = np.concatenate(navigators.blocks)[:3].reshape(3, -1).astype(np.complex128)
+    lines /= np.linalg.norm(lines, axis=1, keepdims=True) + 1e-300
+    second, third = 1 - np.abs(lines[1:] @ lines[0].conj())
+    return bool(second < 2 * third + 1e-6)
+
+
 def looks_mirrored(echoes: Echoes) -> bool:
     """Tell whether each line's profile along x clearly resembles the mirror image of the next, not the next itself."""
     data = np.concatenate(echoes.blocks)

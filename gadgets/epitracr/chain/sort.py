@@ -9,7 +9,7 @@ from epitracr.chain.encode import EpiEncoder, Rows, likeliest_centre
 from epitracr.chain.items import Frame, Notice
 from epitracr.chain.pattern import Stated
 from epitracr.chain.route import Run, joined, steps_of
-from epitracr.chain.shots import Polarity, find_polarity, looks_mirrored
+from epitracr.chain.shots import Polarity, find_polarity, looks_like_flyback, looks_mirrored
 from epitracr.errors import InputError
 from epitracr.mrd.description import ScanDescription
 from epitracr.mrd.messages import Lines
@@ -122,7 +122,9 @@ class Sorter:
             )
         elif frame.polarity.source == "flyback" and self._settings.scan.polarity == "auto":
             yield Notice(
-                "info", "No line is marked as reversed, so the readout is taken as flyback. If not, set scan.polarity."
+                "info" if looks_like_flyback(frame.encoded.navigators) else "warning",
+                "No line is marked as reversed, so the readout is taken as flyback. If it alternates, the image is "
+                "wrong. Set scan.polarity to say which.",
             )
         stated = scan.encoding_of(self._description, frame.heads).acceleration
         if span.step == 1 < stated and len(span) <= frame.encoded.rows / stated + 1:
