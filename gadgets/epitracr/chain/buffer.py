@@ -120,7 +120,8 @@ class _Buffer:
                 yield Notice("warning", f"Lines may be missing from {bundle.key}: {reason}.")
                 yield bundle
             else:
-                yield lost(bundle.key, f"lines are missing: {reason}")
+                advice = "" if cut_short else ". If that is partial Fourier, correct the header's limits"
+                yield lost(bundle.key, f"lines are missing: {reason}{advice}")
 
     def _lines_to_finish(self, bundle: Bundle, run: Run, steps: list[int]) -> int | None:
         """Return after how many of the run's lines the image is whole, if it is."""

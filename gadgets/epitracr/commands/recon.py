@@ -52,10 +52,11 @@ def recon(
                 expect=display.expect,
             )
         except BaseException:
-            if display.images:
+            if display.images and str(output) != "-":
                 say(f"Stopped early. The images written so far are kept in {place}.")
             raise
-    say(f"{summary}, in {time.monotonic() - start:.1f} s." + (f" Written to {place}." if summary.images else ""))
+    written = summary.images and (str(output) == "-" or output.exists())  # Several series have names of their own.
+    say(f"{summary}, in {time.monotonic() - start:.1f} s." + (f" Written to {place}." if written else ""))
     if report is not None:
         from epitracr.quality.report import read_findings
 

@@ -24,8 +24,10 @@ _BY_NAME = {
 }
 
 
-def by_content(start: bytes) -> str | None:
+def by_content(start: bytes, path: Path) -> str | None:
     """Complete "This is ..." for a file whose first bytes give it away."""
+    if path.name.lower().endswith(".nii.gz") and start.startswith(b"\x1f\x8b"):
+        return _IMAGES
     return next((text for pattern, text in _BY_START.items() if re.match(pattern, start, re.DOTALL)), None)
 
 

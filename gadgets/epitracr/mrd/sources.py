@@ -146,7 +146,7 @@ def _require_stream(start: bytes, name: str, path: Path) -> None:
         raise InputError(f"{name} is empty. Check the copy, or the program that should have written it.")
     if _HDF5.startswith(start):
         raise InputError(f"{name} is cut short. Copy or convert it again.")
-    if kind := foreign.by_content(start):
+    if kind := foreign.by_content(start, path):
         raise InputError(f"{name} is {kind}.")
     if int.from_bytes(start[:2], "little") not in set(wire.Id):
         raise InputError(f"{name} is {foreign.best_guess(start, path)}.")
