@@ -10,7 +10,8 @@ from epitracr.chain.correct_methods import Method, start_method
 from epitracr.chain.correct_slice import Observation, Slice, plan_for
 from epitracr.chain.items import Corrected, CorrectedLines, Frame, Notice
 from epitracr.core.arrays import Complex, Real
-from epitracr.core.calibrate import Plan, Sources, UnusableFrameError
+from epitracr.core.calibrate import Plan, Sources
+from epitracr.core.damage import UnusableFrameError
 from epitracr.core.tracking import Verdict
 from epitracr.errors import InputError, UsageError
 from epitracr.settings import Settings
@@ -38,7 +39,8 @@ class _Corrector(Generic[_Output]):
     def _neighbour(self, frame: Frame) -> Real | None:
         """Return the first errors of the nearest slice with the same echo sets."""
         sets, position = np.unique(frame.encoded.echoes.sets), frame.heads["position"][0]
-        alike = [known for known in self._slices.values() if np.array_equal(known.segments.sets, sets)]
+        others = (known for number, known in self._slices.items() if known.sound and number != frame.key.slice)
+        alike = [known for known in others if np.array_equal(known.segments.sets, sets)]
         nearest = min(reversed(alike), key=lambda known: float(np.linalg.norm(known.position - position)), default=None)
         return None if nearest is None else nearest.calibration.fit.errors
 
@@ -51,8 +53,7 @@ class _Corrector(Generic[_Output]):
         sources = Sources(
             frame.whitening, frame.reference, None if maps is None else maps[number], self._neighbour(frame)
         )
-        self._slices[number] = Slice(frame, self._settings, self._plan, sources)
-        return self._slices[number]
+        return Slice(frame, self._settings, self._plan, sources)
 
     def _observe(self, frame: Frame) -> tuple[Slice, Observation]:
         known = self._slices.get(frame.key.slice)
@@ -60,10 +61,12 @@ class _Corrector(Generic[_Output]):
             if not known.fits(frame):
                 raise UnusableFrameError("its matrix or its coils differ from those of the slice's first frame")
             observation = known.observe(frame)
-            if observation.strength < _MUCH_STRONGER:
+            if observation.damage or (known.sound and observation.strength < _MUCH_STRONGER):
                 return known, observation
         known = self._calibrate(frame)
-        return known, known.observe(frame)
+        observation = known.observe(frame)
+        self._slices[frame.key.slice] = known  # Not before: a frame that is refused leaves no calibration.
+        return known, observation
 
     def _series(self, observation: Observation) -> Hashable:
         key = observation.frame.key
@@ -75,8 +78,10 @@ class _Corrector(Generic[_Output]):
         observations = [observation for _, observation in stack]
         if series not in self._methods or any(observation.calibrated for observation in observations):
             self._methods[series] = start_method(self._settings.correction)
+        # A slice whose every frame is damaged has nothing better to go on.
+        usable = [observation for known, observation in stack if not (observation.damage and known.sound)]
         with np.errstate(all="ignore"):
-            verdict = self._methods[series](observations)
+            verdict = self._methods[series](usable) if usable else Verdict(observations[0].guess, "previous")
             outputs = [self._finish(known, observation, verdict) for known, observation in stack]
         yield from outputs
 

@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from epitracr.chain.items import Corrected, CorrectedLines, Frame
-from epitracr.core.arrays import Complex, Encoded, Mask, Real, energy, phasor
-from epitracr.core.calibrate import Calibration, Plan, Sources, calibrate, require_signal
+from epitracr.core.arrays import Complex, Encoded, Real, phasor, sum_of_squares
+from epitracr.core.calibrate import Calibration, Plan, Sources, calibrate
+from epitracr.core.damage import require_signal
 from epitracr.core.estimates import Estimates
-from epitracr.core.ghost import ghost_level, object_mask
+from epitracr.core.ghost import Background, object_mask
 from epitracr.core.navigators import FrequencyTracker, navigator_errors, navigator_lines
 from epitracr.core.newton import DELAY, PHASE, Evidence, corrections, wrap
 from epitracr.core.operators import Operators
@@ -59,6 +60,8 @@ class Observation:
     """Whether the slice was calibrated on this frame."""
     strength: float
     """The frame's energy over that of the calibration frame."""
+    damage: tuple[str, ...]
+    """Warnings of faults in its samples."""
 
     @property
     def calibration_errors(self) -> Real:
@@ -108,14 +111,15 @@ class Slice:
         self.position: Real = frame.heads["position"][0].astype(np.float64)
         self.segments = Segments.of(encoded.echoes.ky, encoded.echoes.sets, encoded.rows)
         self.calibration = calibrate(encoded, self.segments, plan, sources)
+        self.sound = False
+        """Whether the frame that it was calibrated on had no damage."""
         self._first_strength = 0.0
         self._shape = _shape(encoded)
         self._operators: dict[bytes, Operators] = {}
         self._frequency = FrequencyTracker()
         self._errors = {self.segments.sets.tobytes(): self.calibration.fit.errors}
-        self._outline: Mask = object_mask(self.calibration.fit.magnitude)[
-            np.arange(encoded.rows) * self.segments.rows // encoded.rows
-        ]
+        rows = np.arange(encoded.rows) * self.segments.rows // encoded.rows
+        self._background = Background(object_mask(self.calibration.fit.magnitude)[rows])
         self._reference_sent: Encoded | None = None
 
     def fits(self, frame: Frame) -> bool:
@@ -146,11 +150,13 @@ class Slice:
         """Bring a frame into the slice's virtual coils, and measure its frequency drift."""
         encoded, calibration, correction = frame.encoded, self.calibration, self._settings.correction
         mixed = mix_coils(encoded.echoes, calibration.mixing)
-        strength = energy(mixed)
+        power = sum_of_squares(mixed)
+        strength = float(power.sum(dtype=np.float64))
         require_signal(strength)
-        calibrated = not self._first_strength
-        self._first_strength = self._first_strength or strength
         operators = self._operators_for(encoded)
+        damage = operators.inspector.damage(power)
+        if calibrated := not self._first_strength:
+            self._first_strength, self.sound = strength, not damage
         lines = None
         if encoded.navigators is not None and (
             self._plan.navigators or correction.method in ("navigator", "calibrated")
@@ -161,7 +167,7 @@ class Slice:
         sets = operators.segments.sets
         guess = self._errors.get(sets.tobytes(), np.zeros((len(sets), 2)))
         drift, strength = self._frequency.drift, strength / self._first_strength
-        return Observation(frame, calibration, operators, mixed, drift, lines, guess, calibrated, strength)
+        return Observation(frame, calibration, operators, mixed, drift, lines, guess, calibrated, strength, damage)
 
     def _correctable(self, observation: Observation, verdict: Verdict) -> tuple[Complex, Complex]:
         """Return the folded data and the factors [x, set] that correct them."""
@@ -181,8 +187,9 @@ class Slice:
             return unfolder.root_sum_of_squares(folded, factors)
         return unfolder.image(folded, factors)
 
-    def _warnings(self, verdict: Verdict) -> tuple[str, ...]:
-        return self.calibration.warnings + verdict.warnings
+    def _warnings(self, observation: Observation, verdict: Verdict) -> tuple[str, ...]:
+        """Return those of the gravest kind, since one fault brings others with it."""
+        return observation.damage or verdict.warnings or self.calibration.warnings
 
     def image(self, observation: Observation, verdict: Verdict, *, uncorrected: bool) -> Corrected:
         """Correct a frame and unfold it."""
@@ -194,10 +201,9 @@ class Slice:
             nominal = readout_operator(operators.readout)
             folded = operators.segments.fold(nominal(observation.mixed, frame.encoded.echoes))
             before = scale * self._pixels(operators.plain_unfolder, folded, np.ones_like(factors), page=False)
-        ghost = ghost_level(np.abs(pixels), self._outline)
-        return Corrected(
-            frame, scale * pixels, _estimates(observation, verdict), ghost, self._warnings(verdict), before
-        )
+        ghost, doubts = self._background.measure(np.abs(pixels))
+        warnings = self._warnings(observation, verdict) or doubts
+        return Corrected(frame, scale * pixels, _estimates(observation, verdict), ghost, warnings, before)
 
     def lines(self, observation: Observation, verdict: Verdict) -> CorrectedLines:
         """Correct a frame's lines, and those of its reference if that is new."""
@@ -209,7 +215,7 @@ class Slice:
             self._reference_sent, plan = frame.reference, self._plan
             own = reference_lines(frame.reference, calibration.mixing, plan.model, navigators=plan.navigators)
             reference = to_kspace(own @ to_coils)
-        return CorrectedLines(frame, to_kspace(lines @ to_coils), reference, self._warnings(verdict))
+        return CorrectedLines(frame, to_kspace(lines @ to_coils), reference, self._warnings(observation, verdict))
 
 
 def _shape(encoded: Encoded) -> tuple[int, int, int]:

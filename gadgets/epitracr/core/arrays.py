@@ -52,11 +52,15 @@ def energy(values: Complex) -> float:
     return float((rows @ rows.swapaxes(1, 2)).sum(dtype=np.float64))
 
 
+def sum_of_squares(coils: Complex) -> Real:
+    """Return the power, summed over the last axis."""
+    parts = np.ascontiguousarray(coils).view(coils.real.dtype)
+    return np.asarray(np.einsum("...c,...c->...", parts, parts))
+
+
 def root_sum_of_squares(coils: Complex) -> Real:
     """Combine the last axis."""
-    parts = np.ascontiguousarray(coils).view(coils.real.dtype)
-    result: Real = np.sqrt(np.einsum("...c,...c->...", parts, parts))
-    return result
+    return np.sqrt(sum_of_squares(coils))
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +92,11 @@ class Echoes:
     def sets(self) -> Index:
         """The echo set of each line."""
         return 2 * self.shot.astype(np.intp) + self.reverse
+
+    @property
+    def by_polarity(self) -> Index:
+        """The numbers of the forward lines, and then of the reversed ones."""
+        return np.argsort(self.reverse, kind="stable")
 
     @property
     def echo(self) -> Index:

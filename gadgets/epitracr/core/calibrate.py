@@ -6,6 +6,7 @@ import numpy as np
 
 from epitracr.core.arrays import Complex, Encoded, Mask, Real, root_sum_of_squares
 from epitracr.core.compress import compression, principal_coils
+from epitracr.core.damage import require_signal
 from epitracr.core.maps import estimate_maps, support_penalty, unit_norm, with_phase_of
 from epitracr.core.navigators import measured_errors
 from epitracr.core.newton import corrections
@@ -19,18 +20,6 @@ from epitracr.errors import InputError
 _CENTRAL_LINES = 16
 _BAD_FIT = 0.04
 """The share of the signal, noise aside, that a reference may leave unexplained."""
-
-
-class UnusableFrameError(Exception):
-    """The samples of one frame allow no image. Later frames may."""
-
-
-def require_signal(level: float) -> None:
-    """Refuse a frame by the size of its samples."""
-    if not np.isfinite(level):
-        raise UnusableFrameError("it holds non-finite samples (NaN or infinity). Check the conversion of the raw data")
-    if level == 0:
-        raise UnusableFrameError("all its samples are zero. Check the coils and the conversion of the raw data")
 
 
 @dataclass(frozen=True)
@@ -176,7 +165,8 @@ def calibrate(encoded: Encoded, segments: Segments, plan: Plan, sources: Sources
         )
     if navigators is not None and disagree(coils.fit.errors, navigators, segments, coils.fit.magnitude):
         warnings.append(
-            "The fit and the navigators disagree. Check the image; correction.method=navigator follows them."
+            "The navigators disagree with the image data. Check the image, and compare correction.method=tracr "
+            "with navigator."
         )
     return Calibration(
         coils.kept @ mixing, coils.kept @ basis, scale, coils.maps, coils.coil_images, coils.fit, tuple(warnings)

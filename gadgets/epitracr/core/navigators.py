@@ -10,6 +10,8 @@ from epitracr.core.regrid import mix_coils, readout_operator
 
 _DRIFT_SPREAD = 0.02
 """How far the drift is expected to move between two repetitions, in radians per echo."""
+_UNLIKE = 0.002
+"""A loss of correlation between two navigators of one polarity that does no harm."""
 
 
 def _pairs(navigators: Echoes) -> tuple[Index, Index]:
@@ -58,17 +60,24 @@ def measured_errors(encoded: Encoded, mixing: Complex, sets: Index) -> Real | No
 
 @dataclass
 class FrequencyTracker:
-    """Follows one slice's frequency against that of its first navigators."""
+    """Follows one slice's frequency against that of its first navigators, or the second if those are much cleaner."""
 
     drift: float = 0.0
     """Radians from one echo to the next."""
     _first: Complex | None = None
+    _seen: int = 0
+    _unlike: float = 0.0
 
     def update(self, hybrid: Complex, navigators: Echoes) -> None:
         """Measure the drift. Weak navigators move it little, and unusable ones not at all."""
         advance = _advance(hybrid, navigators)
         if not 0 < np.abs(advance).sum() < np.inf:
             return
+        if self._seen < 2:  # A spike in the first navigators would read as a drift for the whole run.
+            early, late = (float(np.linalg.norm(hybrid[lines])) for lines in _pairs(navigators))
+            unlike = 1 - float(np.abs(advance).sum()) / (early * late)
+            self._first = None if self._unlike > 3 * unlike + _UNLIKE else self._first
+            self._seen, self._unlike = self._seen + 1, unlike
         if self._first is None:
             self._first = advance
             return

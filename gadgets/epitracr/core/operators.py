@@ -6,6 +6,7 @@ import numpy as np
 
 from epitracr.core.arrays import Complex, Encoded, Real
 from epitracr.core.calibrate import Calibration
+from epitracr.core.damage import Inspector
 from epitracr.core.maps import WINDOW, interpolate, support_penalty, unit_norm
 from epitracr.core.newton import corrections
 from epitracr.core.regrid import readout_operator
@@ -32,6 +33,7 @@ class Operators:
         self.segments = segments
         self.readout = readout = encoded.readout
         self.operator = readout_operator(readout, calibration.fit.lag)
+        self.inspector = Inspector(encoded)
         self.echo = encoded.echoes.echo
         self.echo_from_centre = self.echo - self.echo[np.abs(segments.ky).argmin()]
         self.truncated = truncate < 1

@@ -100,7 +100,7 @@ def mix_coils(echoes: Echoes, mixing: Complex) -> Complex:
     """
     _, coils, samples = echoes.blocks[0].shape
     mixed = np.empty((samples, len(echoes.ky), len(mixing)), np.complex64)
-    places = np.argsort(np.argsort(echoes.reverse, kind="stable"))
+    places = np.argsort(echoes.by_polarity)
     # Lines from a stream are not aligned in memory. They reach BLAS through a buffer that stays in the cache.
     buffer = np.empty((max(1, _BUFFER_VALUES // (coils * samples)), coils, samples), np.complex64)
     done = 0
