@@ -5,6 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+from _benchmark.compression import compression
 from _benchmark.ghosts import ghosts
 from _benchmark.live import live
 from _benchmark.startup import startup
@@ -13,7 +14,7 @@ from _benchmark.workload import Bench
 from _tables import DOCS, markdown, renew
 from epitracr.service.runtime import tune_process
 
-_PARTS = {part.__name__: part for part in (ghosts, speed, growth, memory, startup, live)}
+_PARTS = {part.__name__: part for part in (ghosts, speed, compression, growth, memory, startup, live)}
 
 
 def main() -> None:

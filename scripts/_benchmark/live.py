@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from _benchmark.programs import EPITRACR
-from _benchmark.workload import Bench, Case, Row, Series
+from _benchmark.workload import TR_MS, Bench, Case, Row, Series
 from epitracr.core.arrays import Real
 from epitracr.service.replay import Returned, replay
 
@@ -34,7 +34,7 @@ def _latencies(series: Series, port: int) -> Real:
 
 def live(bench: Bench) -> Iterator[Row]:
     """A scan has caught up with the first image after the first repetition that is back promptly."""
-    case, tr_ms = bench.sized(Case(slices=36)), 200.0 if bench.quick else 2000.0
+    case, tr_ms = bench.sized(Case(slices=36)), 200.0 if bench.quick else TR_MS
     yield f"Live, {case}, TR {tr_ms / 1e3:g} s", "Images back", "Caught up in repetition", "Median", "99%", "Worst"
     with _server(bench) as port:
         for scans, repetitions in ((1, 100), (4, 40)):

@@ -18,6 +18,7 @@ from epitracr.simulate import Coils, Converter, Errors, Protocol, Reference, Sli
 
 Row = tuple[str, ...]
 
+TR_MS = 2000.0
 _SIMULATED_REPETITIONS = 3
 
 
@@ -41,6 +42,20 @@ class Case:
     def frame_shape(self) -> tuple[int, int, int]:
         return self.coils, self.matrix // self.acceleration, 2 * self.matrix
 
+    def protocol(self, repetitions: int, tr_ms: float = TR_MS) -> Protocol:
+        return Protocol(
+            matrix=(self.matrix, self.matrix),
+            shots=self.shots,
+            acceleration=self.acceleration,
+            repetitions=repetitions,
+            tr_ms=tr_ms,
+            slices=Slices(count=self.slices),
+            coils=Coils(count=self.coils),
+            reference=Reference() if self.acceleration > 1 else None,
+            errors=Errors(delay_drift=0.005, phase_drift=0.01, delay_per_slice=0.005, phase_per_slice=0.005),
+            converter=Converter(style="siemens-epi"),
+        )
+
     def fft_seconds(self) -> float:
         """Time one FFT unit: a single-threaded 2D FFT of the raw complex64 frame."""
         frame = np.random.default_rng(0).standard_normal((*self.frame_shape, 2), np.float32).view(np.complex64)[..., 0]
@@ -50,20 +65,8 @@ class Case:
 class Series:
     """A long scan that goes round a few simulated repetitions, since simulating takes longer than reconstructing."""
 
-    def __init__(self, case: Case, repetitions: int, tr_ms: float = 2000.0) -> None:
-        protocol = Protocol(
-            matrix=(case.matrix, case.matrix),
-            shots=case.shots,
-            acceleration=case.acceleration,
-            repetitions=repetitions,
-            tr_ms=tr_ms,
-            slices=Slices(count=case.slices),
-            coils=Coils(count=case.coils),
-            reference=Reference() if case.acceleration > 1 else None,
-            errors=Errors(delay_drift=0.005, phase_drift=0.01, delay_per_slice=0.005, phase_per_slice=0.005),
-            converter=Converter(style="siemens-epi"),
-        )
-        scan = simulate(protocol)
+    def __init__(self, case: Case, repetitions: int, tr_ms: float = TR_MS) -> None:
+        scan = simulate(case.protocol(repetitions, tr_ms))
         self.xml, self.frames, self._repetitions = scan.xml, repetitions * case.slices, repetitions
         self._ticks = round(case.shots * tr_ms / 1e3 / TICK_SECONDS)
         self._blocks = list(takewhile(lambda block: _repetition(block) < _SIMULATED_REPETITIONS, scan.lines()))
