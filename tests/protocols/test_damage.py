@@ -136,6 +136,17 @@ def test_a_spike_marks_its_own_image_and_spoils_no_other(fields, repetition, siz
     assert max(outcome.delay_miss, outcome.phase_miss) < 0.025
 
 
+@pytest.mark.parametrize("size", [3, 100])
+@pytest.mark.parametrize("method", ["tracr", "tracr-paper"])
+def test_a_spike_in_the_first_echo_does_not_outlive_the_calibration_that_the_second_repeats(method, size):
+    scan = simulate(replace(DRIFTING, echoes=2, navigators={"count": 0}, errors={"delay": 2.5, "phase": -2.0}))
+    first, *others = scan.lines()
+    outcome = run(scan, {"correction.method": method}, lines=[with_spike(first, 8, 30, size), *others])
+    assert "spike" in outcome.results.pop(0).warnings[0]
+    assert not outcome.complaints
+    assert max(outcome.delay_miss, outcome.phase_miss) < 0.025
+
+
 def test_a_spike_at_the_centre_of_k_space_shows_in_the_background():
     scan = simulate(replace(DRIFTING, coils={"count": 1}))
     first, second, third = scan.lines()

@@ -1,6 +1,6 @@
 """The gadget that removes the ghost. State lives per slice, and per series of frames within a slice."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Generic, TypeVar
 
@@ -17,6 +17,8 @@ from epitracr.errors import InputError, UsageError
 from epitracr.settings import Settings
 
 _Output = TypeVar("_Output")
+_Series = tuple[int | None, int, int, int, bytes]
+"""The slice, or None for a joint fit, then contrast, phase, set and echo sets."""
 
 _MUCH_STRONGER = 10.0
 """A frame with this many times the energy of the calibration frame shows that that one was nearly empty."""
@@ -33,8 +35,8 @@ class _Corrector(Generic[_Output]):
         self._settings, self._plan, self._maps, self._finish = settings, plan, maps, finish
         self._joint = settings.correction.joint_slices and settings.correction.method == "tracr"
         self._slices: dict[int, Slice] = {}
-        self._methods: dict[Hashable, Method] = {}
-        self._stacks: dict[Hashable, list[tuple[Slice, Observation]]] = {}
+        self._methods: dict[_Series, Method] = {}
+        self._stacks: dict[_Series, list[tuple[Slice, Observation]]] = {}
 
     def _neighbour(self, frame: Frame) -> Real | None:
         """Return the first errors of the nearest slice with the same echo sets."""
@@ -66,22 +68,23 @@ class _Corrector(Generic[_Output]):
         known = self._calibrate(frame)
         observation = known.observe(frame)
         self._slices[frame.key.slice] = known  # Not before: a frame that is refused leaves no calibration.
+        # What any echo of this slice has learnt rests on the old calibration.
+        self._methods = {key: method for key, method in self._methods.items() if key[0] not in (frame.key.slice, None)}
         return known, observation
 
-    def _series(self, observation: Observation) -> Hashable:
+    def _series(self, observation: Observation) -> _Series:
         key = observation.frame.key
         sets = observation.operators.segments.sets.tobytes()
         return None if self._joint else key.slice, key.contrast, key.phase, key.set, sets
 
-    def _release(self, series: Hashable) -> Iterator[_Output]:
+    def _release(self, series: _Series) -> Iterator[_Output]:
         stack = self._stacks.pop(series)
-        observations = [observation for _, observation in stack]
-        if series not in self._methods or any(observation.calibrated for observation in observations):
+        if series not in self._methods:
             self._methods[series] = start_method(self._settings.correction)
         # A slice whose every frame is damaged has nothing better to go on.
         usable = [observation for known, observation in stack if not (observation.damage and known.sound)]
         with np.errstate(all="ignore"):
-            verdict = self._methods[series](usable) if usable else Verdict(observations[0].guess, "previous")
+            verdict = self._methods[series](usable) if usable else Verdict(stack[0][1].guess, "previous")
             outputs = [self._finish(known, observation, verdict) for known, observation in stack]
         yield from outputs
 
@@ -98,9 +101,7 @@ class _Corrector(Generic[_Output]):
             yield from self._release(series)
         stack = self._stacks.setdefault(series, [])
         stack.append((known, observation))
-        if not self._joint or (
-            not observation.calibrated and series in self._methods and len(stack) == len(self._slices)
-        ):
+        if not self._joint or (series in self._methods and len(stack) == len(self._slices)):
             yield from self._release(series)
 
     def _flush(self) -> Iterator[_Output]:
