@@ -27,7 +27,9 @@ def best_lag(cost: Callable[[float], float], delay: float, least_gain: float) ->
     so a coarse scan comes with it.
     """
     guess = float(np.clip(-delay / 2, -_LONGEST, _LONGEST))
-    costs = {lag: cost(lag) for lag in _PROBES + (guess,) * all(abs(guess - lag) > _TOLERANCE for lag in _PROBES)}
+    costs = {lag: cost(lag) for lag in _PROBES}
+    if min(abs(guess - tried) for tried in costs) > _TOLERANCE:
+        costs[guess] = cost(guess)
     for _ in range(_MAX_STEPS):
         lag = _vertex(costs)
         if min(abs(lag - tried) for tried in costs) < _TOLERANCE:

@@ -68,11 +68,6 @@ class Segments:
         """[set]: whether its lines are reversed."""
         return np.asarray(self.sets % 2 == 1)
 
-    @property
-    def y(self) -> Real:
-        """[cell, alias]: the pixel position."""
-        return positions(self.rows)[self.row]
-
     def _places(self) -> tuple[Index, slice, Index]:
         return self.ky // self.period % len(self.row), slice(None), self.member
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from epitracr.core.arrays import Complex, Mask, Real, phasor, positions, root_sum_of_squares
+from epitracr.core.arrays import Complex, Mask, Real, phasor, positions, sum_of_squares
 from epitracr.core.newton import DELAY, PHASE, corrections
 from epitracr.core.segmented import Segments
 
@@ -24,7 +24,7 @@ def _best_move(segments: Segments, folded: Complex, errors: Real, group: Mask, d
     width = folded.shape[1]
     factors = corrections(errors, width)
     moving, still = (segments.coil_images(folded, factors * chosen) for chosen in (group, ~group))
-    steady = root_sum_of_squares(moving) ** 2 + root_sum_of_squares(still) ** 2
+    steady = sum_of_squares(moving) + sum_of_squares(still)
     cross = 2 * np.einsum("yxc,yxc->yx", still.conj(), moving)
     # Each column's cost is a periodic function of the angle that is taken off it.
     turns = phasor(-2 * np.pi * np.arange(_ANGLES) / _ANGLES)[:, None, None]

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from epitracr.core.arrays import Complex, Index, Real, phasor
+from epitracr.core.arrays import Complex, Index, Real, phasor, sum_of_squares
 from epitracr.core.newton import ramps, refine
 from epitracr.core.sense import Sense
 
@@ -44,7 +44,7 @@ def _step(sense: Sense, hybrid: Complex, echo: Index, errors: Real, knots: int) 
     weights = (np.eye(len(segments.sets))[segments.member][:, :, None] * triangles[:, None]).reshape(len(echo), -1)
     # A blend of two phasors is shorter than 1, so the energy of the data depends on the knots too.
     # The term on the diagonal is constant, and keeps the cost equal to the residual.
-    power = np.square(np.abs(hybrid)).sum(axis=2)
+    power = sum_of_squares(hybrid)
     own = np.einsum("lx,lg,lh->xgh", power, weights, weights, optimize=True)
     folded = segments.fold(hybrid)
     whole = sense.evidence(folded, sense.project(folded))

@@ -4,7 +4,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from epitracr.core.arrays import Complex, Real, phasor, positions, root_sum_of_squares
+from epitracr.core.arrays import Complex, Real, phasor, positions, root_sum_of_squares, sum_of_squares
 from epitracr.core.maps import WINDOW, interpolate, local_mean, node_grid
 from epitracr.core.segmented import Segments
 from epitracr.core.sense import BentSets, Sense, apply, combine_sets, invert
@@ -121,5 +121,5 @@ class Unfolder:
 
         The weights must unfold a whole period of aliases.
         """
-        power = np.square(np.abs(self._cropped(self._reader.project(folded).swapaxes(2, 3)))).sum(axis=2)
+        power = sum_of_squares(self._cropped(self._reader.project(folded).swapaxes(2, 3)))
         return np.asarray(np.sqrt(power / len(self._segments.sets)), np.complex64)
