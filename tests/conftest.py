@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from epitracr.service.runtime import tune_process
+from epitracr.runtime import tune_process
 
 tune_process()
 

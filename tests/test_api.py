@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import epitracr
-from epitracr.mrd.sinks import write_scan
-from epitracr.mrd.sources import read_images
-from epitracr.service.run import run_recon
+from epitracr.formats.sinks import write_scan
+from epitracr.formats.sources import read_images
+from epitracr.recon import run_recon
 from epitracr.settings import Settings
 from support.files import small_scan
 

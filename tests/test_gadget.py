@@ -8,10 +8,10 @@ from contextlib import contextmanager
 import numpy as np
 
 from epitracr.chain.pipeline import corrected_lines
-from epitracr.mrd import wire
-from epitracr.mrd.codec import encode
-from epitracr.mrd.header import parse_header
-from epitracr.mrd.messages import Image, Lines
+from epitracr.data.messages import Image, Lines
+from epitracr.formats.mrd import wire
+from epitracr.formats.mrd.codec import encode
+from epitracr.formats.mrd.header import parse_header
 from epitracr.settings import Settings
 from support.serving import CLOSE, PATIENCE, SCAN, Talk, body, chain_pixels, gadget_config
 

@@ -15,9 +15,9 @@ import numpy as np
 import pytest
 
 from epitracr.configuration import shipped_file
-from epitracr.mrd.codec import encode
-from epitracr.mrd.sinks import write_scan
-from epitracr.mrd.sources import read_images
+from epitracr.formats.mrd.codec import encode
+from epitracr.formats.sinks import write_scan
+from epitracr.formats.sources import read_images
 from support.files import COMMAND, small_scan
 from support.scans import smooth_gain
 from support.serving import CLOSE, PATIENCE, SCAN, body, chain_pixels, serving

@@ -12,16 +12,18 @@ from threadpoolctl import ThreadpoolController
 from xsdata.formats.dataclass.serializers import XmlSerializer
 
 from epitracr.chain import pipeline
-from epitracr.chain.items import Aids, Notice, Result
 from epitracr.configuration import as_settings
-from epitracr.core.arrays import Complex
+from epitracr.data.arrays import Complex
+from epitracr.data.calibration import CalibrationData
+from epitracr.data.frame import Notice
+from epitracr.data.headers import ACQUISITION_HEAD
+from epitracr.data.messages import Lines
+from epitracr.data.result import Result
 from epitracr.errors import UsageError
-from epitracr.mrd import wire
-from epitracr.mrd.codec import encode
-from epitracr.mrd.header import parse_header
-from epitracr.mrd.layout import ACQUISITION_HEAD
-from epitracr.mrd.maps import check_maps
-from epitracr.mrd.messages import Lines
+from epitracr.formats.maps import check_maps
+from epitracr.formats.mrd import wire
+from epitracr.formats.mrd.codec import encode
+from epitracr.formats.mrd.header import parse_header
 
 _BLOCK_LINES = 64
 
@@ -57,10 +59,10 @@ def reconstruct(
         For a frame that is lost and for an image that is in doubt.
     """
     description = parse_header(_xml(header))
-    aids = Aids(maps=None if maps is None else check_maps(np.asarray(maps)))
+    given = CalibrationData(maps=None if maps is None else check_maps(np.asarray(maps)))
     live = not isinstance(acquisitions, Sequence)
     lines = _lines(acquisitions, 1 if live else _BLOCK_LINES)  # To look ahead in a live stream would delay an image.
-    return _images(pipeline.reconstruct(description, lines, as_settings(settings), aids, live=live))
+    return _images(pipeline.reconstruct(description, lines, as_settings(settings), given, live=live))
 
 
 def _xml(header: object) -> bytes:

@@ -11,12 +11,14 @@ from threadpoolctl import threadpool_limits
 
 from epitracr.chain import correct as gadget
 from epitracr.chain.finish import filled
-from epitracr.chain.items import Corrected, Frame, FrameKey, Notice
 from epitracr.configuration import as_settings
-from epitracr.core.arrays import Complex, Echoes, Encoded, Index, Readout, Real
+from epitracr.data.arrays import Complex, Index, Real
+from epitracr.data.frame import Frame, FrameKey, Notice
+from epitracr.data.headers import ACQUISITION_HEAD
+from epitracr.data.kspace import Echoes, KSpace, Trajectory
+from epitracr.data.result import Corrected
 from epitracr.errors import InputError, UsageError
-from epitracr.mrd.layout import ACQUISITION_HEAD
-from epitracr.mrd.maps import check_maps
+from epitracr.formats.maps import check_maps
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +97,7 @@ def correct(
     readout, heads = _readout(kx, samples), np.zeros(lines, ACQUISITION_HEAD)
     calibration = None if reference is None else _reference(reference)
     frames = (
-        Frame(FrameKey(repetition, 0), heads, Encoded(_echoes(data, ky, reverse, shot), readout, rows), calibration)
+        Frame(FrameKey(repetition, 0), heads, KSpace(_echoes(data, ky, reverse, shot), readout, rows), calibration)
         for repetition, data in enumerate(series)
     )
     given = None if maps is None else check_maps(_complex(maps, "maps", "[coil, y, x]", (3,)))
@@ -121,22 +123,22 @@ def _echoes(data: Complex, ky: Index, reverse: ArrayLike, shot: ArrayLike) -> Ec
     return Echoes((lines,), ky, np.full(len(ky), reverse, np.bool_), np.full(len(ky), shot, np.intp))
 
 
-def _readout(kx: ArrayLike | None, samples: int) -> Readout:
+def _readout(kx: ArrayLike | None, samples: int) -> Trajectory:
     if kx is None:
-        return Readout(np.tile(np.arange(samples, dtype=np.float64) - samples // 2, (2, 1)), samples)
+        return Trajectory(np.tile(np.arange(samples, dtype=np.float64) - samples // 2, (2, 1)), samples)
     k = np.asarray(kx, np.float64)
     if k.shape != (samples,) or not (np.isfinite(k).all() and (np.diff(k) > 0).all()):
         raise InputError(f"kx must hold {samples} rising values, one for each sample of a forward line.")
     width = round(float(np.ptp(k) + np.diff(k).min()))
     if not 4 <= width <= samples:
         raise InputError(f"kx spans {np.ptp(k):.3g} with {samples} samples. Give it in k-space steps (cycles per FOV).")
-    return Readout(np.stack([k, -k]), width)
+    return Trajectory(np.stack([k, -k]), width)
 
 
-def _reference(reference: ArrayLike) -> Encoded:
+def _reference(reference: ArrayLike) -> KSpace:
     data = _complex(reference, "reference", "[coil, line, sample]", (3,))
     _, lines, samples = data.shape
-    return Encoded(_echoes(data, np.arange(lines) - lines // 2, False, 0), _readout(None, samples), lines)
+    return KSpace(_echoes(data, np.arange(lines) - lines // 2, False, 0), _readout(None, samples), lines)
 
 
 def _checked(item: Corrected | Notice) -> Corrected:

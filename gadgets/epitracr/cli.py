@@ -14,7 +14,7 @@ import typer
 from epitracr import __version__
 from epitracr.commands.display import say
 from epitracr.errors import InputError, UsageError
-from epitracr.service.runtime import tune_process
+from epitracr.runtime import tune_process
 
 _COMMANDS = ("demo", "recon", "info", "config", "serve", "replay", "ping", "report", "batch", "simulate")
 _DEBUG = "EPITRACR_DEBUG"

@@ -17,7 +17,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic.fields import FieldInfo
 
 from epitracr.errors import InputError, UsageError
-from epitracr.mrd.xml import decode_text, find_all, find_field, parse_xml
+from epitracr.formats.mrd.xml import decode_text, find_all, find_field, parse_xml
 from epitracr.settings import Settings
 
 VERSION = 1

@@ -7,9 +7,9 @@ over its socket. Standard output may be Gadgetron's image stream: nothing here p
 from itertools import chain
 from typing import TYPE_CHECKING
 
-from epitracr.mrd import wire
-from epitracr.service.link import Link, Peer
-from epitracr.service.runtime import tune_process
+from epitracr.formats.mrd import wire
+from epitracr.runtime import tune_process
+from epitracr.server.link import Link, Peer
 
 if TYPE_CHECKING:
     from gadgetron.external.connection import Connection
@@ -35,16 +35,16 @@ def _run(connection: "Connection", target: str) -> None:
     connection.socket.close = connection.socket.socket.close  # The launcher would send a second close.
 
     # The link is reading by now, so Gadgetron does not wait for these imports.
-    from epitracr.service.request import read_config
-    from epitracr.service.scan import Scan, Site, explain
-    from epitracr.service.scan_log import ScanLog
+    from epitracr.server.request import read_config
+    from epitracr.server.scan import ScanHandler, Site, explain
+    from epitracr.server.scan_log import ScanLog
 
     tune_process()
     log = ScanLog("Gadgetron")
     error = None
     try:
         request = read_config(wire.ConfigText(connection.raw_bytes.config)).with_target(target)
-        Scan(link, Site(), log).run(request, chain([wire.Header(connection.raw_bytes.header)], link.messages()))
+        ScanHandler(link, Site(), log).run(request, chain([wire.Header(connection.raw_bytes.header)], link.messages()))
     except Exception as problem:  # Whatever went wrong, Gadgetron gets a reason and a close.
         error = explain(problem)
     delivered = link.close(error, lambda: log.write(error))

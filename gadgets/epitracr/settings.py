@@ -9,7 +9,7 @@ class _Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
-class Correction(_Section):
+class CorrectionSettings(_Section):
     """How the delays and phases of the echo sets are found."""
 
     method: Literal["tracr", "tracr-paper", "navigator", "calibrated", "page", "none"] = Field(
@@ -55,7 +55,7 @@ class Correction(_Section):
     )
 
 
-class Coils(_Section):
+class CoilSettings(_Section):
     """What is done to the receive channels."""
 
     whiten: bool = Field(default=True, description="Whiten the channels if there is a noise measurement.")
@@ -68,7 +68,7 @@ class Coils(_Section):
     )
 
 
-class Scan(_Section):
+class ScanSettings(_Section):
     """Overrides for what the lines or the header get wrong or leave out."""
 
     shots: int | None = Field(default=None, ge=1, le=64, description="Shots per image. Empty: told from the lines.")
@@ -102,7 +102,7 @@ class Scan(_Section):
     )
 
 
-class Output(_Section):
+class OutputSettings(_Section):
     """The images."""
 
     combine: Literal["adaptive", "sense", "rss"] = Field(
@@ -129,7 +129,7 @@ class Output(_Section):
 class Settings(_Section):
     """All settings of a reconstruction."""
 
-    correction: Correction = Correction()
-    coils: Coils = Coils()
-    scan: Scan = Scan()
-    output: Output = Output()
+    correction: CorrectionSettings = CorrectionSettings()
+    coils: CoilSettings = CoilSettings()
+    scan: ScanSettings = ScanSettings()
+    output: OutputSettings = OutputSettings()

@@ -12,7 +12,7 @@ from _benchmark.startup import startup
 from _benchmark.throughput import growth, memory, speed
 from _benchmark.workload import Bench
 from _tables import DOCS, markdown, renew
-from epitracr.service.runtime import tune_process
+from epitracr.runtime import tune_process
 
 _PARTS = {part.__name__: part for part in (ghosts, speed, compression, growth, memory, startup, live)}
 

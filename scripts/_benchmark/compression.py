@@ -6,14 +6,15 @@ import numpy as np
 
 from _benchmark.workload import Bench, Case, Row
 from epitracr.chain.correct_slice import Slice, plan_for
-from epitracr.chain.items import Frame, Result
 from epitracr.chain.pipeline import frames, reconstruct
 from epitracr.configuration import load_settings
-from epitracr.core.calibrate import Sources
-from epitracr.mrd.header import parse_header
+from epitracr.data.frame import Frame
+from epitracr.data.result import Result
+from epitracr.formats.mrd.header import parse_header
 from epitracr.quality.stability import sfnr
 from epitracr.settings import Settings
 from epitracr.simulate import SimulatedScan, simulate
+from epitracr.tracr.calibration import Sources
 
 
 def _coils_kept(scan: SimulatedScan) -> int:

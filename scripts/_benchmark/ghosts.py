@@ -9,10 +9,10 @@ import numpy as np
 
 from _benchmark.programs import Program, epitracr, gadgetron
 from _benchmark.workload import Bench, Row
-from epitracr.core.arrays import Mask
-from epitracr.core.ghost import ghost_level
-from epitracr.mrd.sinks import write_scan
-from epitracr.mrd.sources import open_scan, read_images
+from epitracr.data.arrays import Mask
+from epitracr.formats.sinks import write_scan
+from epitracr.formats.sources import open_scan, read_images
+from epitracr.tracr.ghost import ghost_level
 
 _SCANS = {
     "siemens_2coil": "Siemens phantom, 2 coils",

@@ -9,8 +9,8 @@ import numpy as np
 
 from _benchmark.programs import EPITRACR
 from _benchmark.workload import TR_MS, Bench, Case, Row, Series
-from epitracr.core.arrays import Real
-from epitracr.service.replay import Returned, replay
+from epitracr.data.arrays import Real
+from epitracr.server.replay import Returned, replay
 
 _PROMPT_SECONDS = 0.05
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from xml.etree import ElementTree
 
 from _benchmark.workload import Bench
-from epitracr.mrd.sources import read_images
+from epitracr.formats.sources import read_images
 
 EPITRACR = (sys.executable, "-m", "epitracr")
 

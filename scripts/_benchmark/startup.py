@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from _benchmark.programs import epitracr, gadgetron
 from _benchmark.workload import Bench, Case, Row, Series
 from epitracr.chain.pipeline import reconstruct
-from epitracr.mrd import wire
-from epitracr.mrd.codec import encode
-from epitracr.mrd.header import parse_header
+from epitracr.formats.mrd import wire
+from epitracr.formats.mrd.codec import encode
+from epitracr.formats.mrd.header import parse_header
 from epitracr.settings import Settings
 
 _SOCKET_BUFFERS = 16 << 20

@@ -11,9 +11,9 @@ from timeit import repeat
 import numpy as np
 import scipy.fft
 
-from epitracr.mrd.layout import TICK_SECONDS, Flag, flagged
-from epitracr.mrd.messages import Lines
-from epitracr.mrd.sinks import write_scan
+from epitracr.data.headers import TICK_SECONDS, Flag, flagged
+from epitracr.data.messages import Lines
+from epitracr.formats.sinks import write_scan
 from epitracr.simulate import Coils, Converter, Errors, Protocol, Reference, Slices, simulate
 
 Row = tuple[str, ...]

@@ -10,7 +10,7 @@ from _paper.series import series
 from _paper.solver import convergence, nufft
 from _paper.truncation import truncation
 from _tables import DOCS, markdown, renew
-from epitracr.service.runtime import tune_process
+from epitracr.runtime import tune_process
 
 _EXPERIMENTS = (shots, acceleration, series, truncation, convergence, nufft)
 

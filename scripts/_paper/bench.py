@@ -8,13 +8,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from epitracr.chain.items import Result
 from epitracr.chain.pipeline import reconstruct
 from epitracr.configuration import load_settings
-from epitracr.core.arrays import Real
-from epitracr.core.ghost import ghost_level
-from epitracr.mrd.header import parse_header
+from epitracr.data.arrays import Real
+from epitracr.data.result import Result
+from epitracr.formats.mrd.header import parse_header
 from epitracr.simulate import Coils, Errors, Navigators, Protocol, Readout, Reference, simulate
+from epitracr.tracr.ghost import ghost_level
 
 CALIBRATION = Navigators(delay_error=0.06, phase_error=0.07)
 STEADY = Errors(delay=0.6, phase=0.5)

@@ -11,13 +11,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from _paper.bench import ONE_PASS, Finding, Scan, Size, rms
-from epitracr.core.alternating import SignalModel, alternate
-from epitracr.core.arrays import Complex, Index, Real, positions
-from epitracr.core.ghost import ghost_level
-from epitracr.core.newton import DELAY, PHASE
-from epitracr.core.segmented import Segments
-from epitracr.mrd.layout import Flag, flagged
+from epitracr.data.arrays import Complex, Index, Real, positions
+from epitracr.data.headers import Flag, flagged
+from epitracr.encoding.segmented import Segments
 from epitracr.simulate import Errors
+from epitracr.tracr.ghost import ghost_level
+from epitracr.tracr.one_pass import DELAY, PHASE
+from epitracr.tracr.published import SignalModel, alternate
 
 _MEASURED = Errors(delay=1.8, phase=-2.96)
 """The paper's own: 0.075 cycles/cm over 24 cm."""

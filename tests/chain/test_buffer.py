@@ -5,10 +5,10 @@ import weakref
 import numpy as np
 import pytest
 
-from epitracr.chain.items import Frame
 from epitracr.chain.pipeline import frames
+from epitracr.data.frame import Frame
+from epitracr.data.headers import Flag
 from epitracr.errors import InputError
-from epitracr.mrd.layout import Flag
 from epitracr.settings import Settings
 from support.lines import Sorted, encoding, header, navigators, singly, train
 
@@ -138,7 +138,7 @@ def test_a_first_frame_that_passed_for_partial_fourier_is_reported_by_the_second
 def test_echoes_that_share_a_counter_are_reported_once_and_the_first_is_kept(cut):
     both = [train([*FULL] * 3, repetition=number) for number in range(2)]
     outcome = Sorted(cut(both))
-    assert np.array_equal(np.concatenate(outcome.frames[1].encoded.echoes.blocks), both[1].data[:16])
+    assert np.array_equal(np.concatenate(outcome.frames[1].kspace.echoes.blocks), both[1].data[:16])
     assert ["twice" in text for text in outcome.said("lost")] == [True, True]
 
 
@@ -177,5 +177,5 @@ def test_samples_are_neither_copied_nor_kept():
 
     for item in frames(header(), stream(), Settings()):
         assert isinstance(item, Frame)
-        assert np.shares_memory(item.encoded.echoes.blocks[0], buffers[-1]())
+        assert np.shares_memory(item.kspace.echoes.blocks[0], buffers[-1]())
         assert sum(buffer() is not None for buffer in buffers) < 12

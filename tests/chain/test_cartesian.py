@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from epitracr.chain.items import Notice
 from epitracr.chain.pipeline import corrected_lines
+from epitracr.data.frame import Notice
+from epitracr.data.headers import Flag, flagged
 from epitracr.errors import InputError
-from epitracr.mrd.header import parse_header
-from epitracr.mrd.layout import Flag, flagged
+from epitracr.formats.mrd.header import parse_header
 from epitracr.settings import Settings
 from epitracr.simulate import Protocol, simulate
 from support.scans import smooth_gain

@@ -1,8 +1,8 @@
 import pytest
 
 from epitracr.chain.pipeline import frames
+from epitracr.data.headers import Flag
 from epitracr.errors import InputError
-from epitracr.mrd.layout import Flag
 from epitracr.settings import Settings
 from support.lines import Sorted, encoding, header, train
 

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from epitracr.chain.items import Aids
+from epitracr.data.calibration import CalibrationData
 from epitracr.errors import InputError
 from epitracr.simulate import simulate
 from support.protocols import assert_right, small
@@ -128,7 +128,7 @@ def test_every_way_to_combine_coils(protocol, combine):
 
 def test_given_maps_unfold_a_scan_without_a_reference():
     scan = simulate(replace(ACCELERATED, reference=None))
-    assert_right(run(scan, aids=Aids(maps=scan.truth.maps)))
+    assert_right(run(scan, given=CalibrationData(maps=scan.truth.maps)))
 
 
 @pytest.mark.parametrize("method", ["tracr", "tracr-paper"])

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from epitracr.chain.finish import finish
-from epitracr.chain.items import Corrected, Notice, Result
 from epitracr.chain.label import image_head
 from epitracr.chain.pipeline import expected_images
 from epitracr.configuration import load_settings
-from epitracr.core.estimates import Estimates
+from epitracr.data.frame import Notice
+from epitracr.data.result import Corrected, Estimates, Result
 from epitracr.errors import InputError
 from support.lines import Sorted, encoding, header, train
 
@@ -76,7 +76,7 @@ def test_a_spot_keeps_its_place_through_cropping_interpolation_and_the_turn(vend
 def test_a_centre_off_the_middle_leaves_no_phase_ramp():
     description = header(encoding(lines=(0, 15, 6)))
     item = corrected(description=description)
-    ky = item.frame.encoded.echoes.ky[6]
+    ky = item.frame.kspace.echoes.ky[6]
     item = replace(item, pixels=np.outer(np.exp(2j * np.pi * ky * (np.arange(16) - 8) / 16), np.ones(16)))
     assert finished([item], description, dtype="complex64")[0].image.pixels == pytest.approx(1, abs=1e-5)
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from epitracr.data.headers import Flag
 from epitracr.errors import InputError
-from epitracr.mrd.layout import Flag
 from support.lines import Sorted, encoding, header, navigators, samples_of, singly, train
 
 ACCELERATED = header(encoding(acceleration=2))
@@ -33,8 +33,8 @@ def test_a_segmented_epi_reference_has_its_own_shots_and_navigators(flags, cut):
     frame = Sorted(cut([first, shots[0], first, shots[1], navigators(seed=2), image()]), ACCELERATED).only
     assert frame.reference.echoes.sets.tolist() == [0, 1, 0, 1, 2, 3, 2, 3]
     assert np.array_equal(samples_of(frame.reference.navigators), np.concatenate([first.data] * 2))
-    assert np.array_equal(samples_of(frame.encoded.navigators), navigators(seed=2).data)
-    assert frame.reference.readout is frame.encoded.readout
+    assert np.array_equal(samples_of(frame.kspace.navigators), navigators(seed=2).data)
+    assert frame.reference.readout is frame.kspace.readout
 
 
 def test_a_slice_keeps_its_first_reference():

@@ -3,9 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from epitracr.data.description import Limit, Space
+from epitracr.data.headers import Flag
 from epitracr.errors import InputError
-from epitracr.mrd.description import Limit, Space
-from epitracr.mrd.layout import Flag
 from support.lines import Sorted, encoding, header, navigators, samples_of, train
 
 ASIDE = ["DUMMY", "HP_FEEDBACK", "RT_FEEDBACK", "SURFACE_COIL", "STABILISATION", "STABILISATION_REFERENCE"]
@@ -15,8 +15,8 @@ ASIDE = ["DUMMY", "HP_FEEDBACK", "RT_FEEDBACK", "SURFACE_COIL", "STABILISATION",
 def test_other_lines_are_set_aside_and_decide_no_shape(flag):
     other, image = train(range(3), flags=Flag[flag], coils=5, samples=40, kspace_encode_step_2=[0, 1, 2]), train()
     outcome = Sorted([other, image[:7], other, image[7:]])
-    assert np.array_equal(samples_of(outcome.only.encoded.echoes), image.data)
-    assert not outcome.only.encoded.echoes.shot.any()
+    assert np.array_equal(samples_of(outcome.only.kspace.echoes), image.data)
+    assert not outcome.only.kspace.echoes.shot.any()
     assert not outcome.notices
 
 
@@ -27,28 +27,28 @@ def test_navigators_go_with_the_shot_of_their_slice_that_follows():
         for number in range(2)
         for lines in (navigators(slice=number, seed=2 * number + shot), train(range(shot, 16, 2), slice=number))
     ]
-    found = Sorted(trains).frames[1].encoded.navigators
+    found = Sorted(trains).frames[1].kspace.navigators
     assert found.sets.tolist() == [1, 0, 1, 3, 2, 3]
     assert np.array_equal(samples_of(found), np.concatenate([navigators(seed=seed).data for seed in (2, 3)]))
 
 
 def test_later_echoes_have_no_navigators():
     first, second = Sorted([navigators(), train(), train(contrast=1)]).frames
-    assert (len(first.encoded.navigators.ky), second.encoded.navigators) == (3, None)
+    assert (len(first.kspace.navigators.ky), second.kspace.navigators) == (3, None)
 
 
 @pytest.mark.parametrize("flags", [0, Flag.DUMMY])
 def test_the_navigators_of_dummy_shots_are_dropped(flags):
     trains = [navigators(flags=flags, seed=1), train(flags=Flag.DUMMY), navigators(seed=2), train()]
-    assert np.array_equal(samples_of(Sorted(trains).only.encoded.navigators), navigators(seed=2).data)
+    assert np.array_equal(samples_of(Sorted(trains).only.kspace.navigators), navigators(seed=2).data)
 
 
 def test_navigators_of_another_shape_or_with_nan_are_dropped():
-    assert Sorted([navigators(samples=32), train()]).only.encoded.navigators is None
+    assert Sorted([navigators(samples=32), train()]).only.kspace.navigators is None
     broken = navigators()
     broken.data[1, 0, 3] = np.nan
     outcome = Sorted([broken, train()])
-    assert outcome.only.encoded.navigators is None
+    assert outcome.only.kspace.navigators is None
     assert "non-finite" in outcome.said("warning")[0]
 
 
@@ -61,12 +61,12 @@ def test_repetitions_count_on_where_their_16_bits_wrap():
 def test_unflagged_lines_of_a_cartesian_encoding_are_no_images():
     description = header(encoding(), encoding(trajectory="cartesian"))
     outcome = Sorted([train(reverse="0", head={"encoding_space_ref": 1}), train(seed=1)], description)
-    assert np.array_equal(samples_of(outcome.only.encoded.echoes), train(seed=1).data)
+    assert np.array_equal(samples_of(outcome.only.kspace.echoes), train(seed=1).data)
     assert "16 lines of another encoding space" in outcome.said("warning")[0]
 
 
 def with_z(size, **counts):
-    return header(replace(encoding(counts=counts), encoded=Space((16, 16, size), (200, 200, 3))))
+    return header(replace(encoding(counts=counts), kspace=Space((16, 16, size), (200, 200, 3))))
 
 
 REFUSED = {

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from epitracr.data.headers import Flag
 from epitracr.errors import InputError
-from epitracr.mrd.header import parse_header
-from epitracr.mrd.layout import Flag
+from epitracr.formats.mrd.header import parse_header
 from epitracr.simulate import Protocol, simulate
 from support.lines import Sorted, encoding, header, navigators, samples_of, train
 
@@ -14,7 +14,7 @@ GE = header(vendor="GE MEDICAL SYSTEMS")
 
 def sets(trains, description=None, **scan):
     settings = {f"scan.{name}": value for name, value in scan.items()}
-    return "".join(map(str, Sorted(trains, description, settings).only.encoded.echoes.sets))
+    return "".join(map(str, Sorted(trains, description, settings).only.kspace.echoes.sets))
 
 
 def test_interleaved_shots_are_told_whatever_the_segment_says():
@@ -44,7 +44,7 @@ def test_the_polarity_can_be_set(polarity, expected):
 
 def test_lines_without_reverse_flags_are_said_to_be_taken_as_flyback():
     outcome = Sorted([train(reverse="0")])
-    assert not outcome.only.encoded.echoes.reverse.any()
+    assert not outcome.only.kspace.echoes.reverse.any()
     assert "flyback" in outcome.said("warning")[0]
 
 
@@ -66,15 +66,15 @@ def test_lines_that_run_the_other_way_than_assumed_are_warned_of(converter, sett
 
 def test_ge_lines_alternate_within_each_shot_and_are_flipped_back():
     trains = [navigators(reverse="0"), *(train(range(shot, 16, 3), reverse="0") for shot in range(3))]
-    encoded = Sorted(trains, GE).only.encoded
-    assert "".join(map(str, encoded.echoes.sets)) == "010101" + "23232" + "45454"
-    assert np.array_equal(samples_of(encoded.echoes)[:2], [trains[1].data[0], trains[1].data[1, :, ::-1]])
-    assert encoded.navigators.reverse.tolist() == [True, False, True]
-    assert np.array_equal(samples_of(encoded.navigators)[0], trains[0].data[0, :, ::-1])
+    kspace = Sorted(trains, GE).only.kspace
+    assert "".join(map(str, kspace.echoes.sets)) == "010101" + "23232" + "45454"
+    assert np.array_equal(samples_of(kspace.echoes)[:2], [trains[1].data[0], trains[1].data[1, :, ::-1]])
+    assert kspace.navigators.reverse.tolist() == [True, False, True]
+    assert np.array_equal(samples_of(kspace.navigators)[0], trains[0].data[0, :, ::-1])
 
 
 def test_ge_lines_with_reverse_flags_are_left_in_time_order():
-    assert np.array_equal(samples_of(Sorted([train()], GE).only.encoded.echoes), train().data)
+    assert np.array_equal(samples_of(Sorted([train()], GE).only.kspace.echoes), train().data)
 
 
 def test_embedded_reference_lines_between_those_of_the_image_are_left_out_of_it():
@@ -83,8 +83,8 @@ def test_embedded_reference_lines_between_those_of_the_image_are_left_out_of_it(
     lines = train(steps, end=True)
     lines.head["flags"] |= np.array(flags, np.uint64)
     frame = Sorted([lines], header(encoding(acceleration=2))).only
-    assert frame.encoded.echoes.ky.tolist() == list(range(-8, 8, 2))
-    assert not frame.encoded.echoes.shot.any()
+    assert frame.kspace.echoes.ky.tolist() == list(range(-8, 8, 2))
+    assert not frame.kspace.echoes.shot.any()
     assert frame.reference.echoes.ky.tolist() == list(range(-4, 3))
 
 
@@ -95,7 +95,7 @@ def peaked(steps, peak, **fields):
 
 
 def first_ky(lines, description, settings=None):
-    return Sorted([lines], description, settings).only.encoded.echoes.ky[0]
+    return Sorted([lines], description, settings).only.kspace.echoes.ky[0]
 
 
 def test_the_centre_line_comes_from_the_setting_then_siemens_own_then_the_header():
@@ -114,12 +114,12 @@ def test_a_centre_that_ignores_partial_fourier_is_found_from_the_signal(peak, ce
 
 def test_lines_with_a_centre_off_the_middle_are_moved_into_the_rows():
     frame = Sorted([train()], header(encoding(lines=(0, 15, 6)))).only
-    assert (frame.encoded.rows, frame.encoded.echoes.ky[0], frame.ky_shift) == (16, -8, 2)
+    assert (frame.kspace.rows, frame.kspace.echoes.ky[0], frame.ky_shift) == (16, -8, 2)
 
 
 def test_an_encoded_matrix_that_counts_only_the_measured_lines_is_widened():
     frame = Sorted([train(range(12))], header(encoding((16, 12), recon=(16, 16), lines=(0, 11, 4)))).only
-    assert (frame.encoded.rows, frame.encoded.echoes.ky[0], frame.ky_shift) == (16, -4, 0)
+    assert (frame.kspace.rows, frame.kspace.echoes.ky[0], frame.ky_shift) == (16, -4, 0)
 
 
 def test_accelerated_lines_that_are_numbered_without_gaps_are_warned_of():

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from epitracr.chain.whiten import measure_noise
+from epitracr.data.headers import Flag
 from epitracr.errors import InputError
-from epitracr.mrd.layout import Flag
 from support.lines import Sorted, encoding, header, singly, train
 
 MIXING = np.array([[1, 0, 0], [0.8j, 2, 0], [0.5, -1, 3]], np.complex64)

@@ -14,11 +14,11 @@ import nibabel
 import pytest
 
 from epitracr.errors import UsageError
-from epitracr.mrd.sinks import write_scan
-from epitracr.service.batch_plan import plan
-from epitracr.service.batch_tree import Tree, fingerprint
-from epitracr.service.finished import open_finished
+from epitracr.formats.sinks import write_scan
+from epitracr.quality.finished import open_finished
 from epitracr.settings import Settings
+from epitracr.study.plan import plan
+from epitracr.study.tree import Tree, fingerprint
 from support.files import COMMAND, command, small_scan
 from support.results import read_json, read_table
 
@@ -135,7 +135,7 @@ def test_other_settings_a_changed_aid_or_a_missing_output_call_for_a_new_run(stu
     assert tree.finished(run, digest).status == "done"
     assert not Tree(top, overwrite=True).finished(run, digest)
     assert not tree.finished(run, fingerprint(run, Settings(output={"combine": "sense"})))
-    os.utime(run.aids["reference"], (0, 0))
+    os.utime(run.given["reference"], (0, 0))
     assert not tree.finished(run, fingerprint(run, Settings()))
     (top / REST).unlink()
     assert not tree.finished(run, digest)

@@ -1,5 +1,5 @@
-from epitracr.chain.items import FrameKey, Notice
 from epitracr.commands.display import watching
+from epitracr.data.frame import FrameKey, Notice
 
 
 def shown(capsys, notices):

@@ -4,7 +4,7 @@ import pytest
 
 from epitracr.commands.info import info
 from epitracr.errors import InputError
-from epitracr.mrd.sinks import write_scan
+from epitracr.formats.sinks import write_scan
 from epitracr.simulate import Protocol, simulate
 
 PROTOCOL = Protocol(

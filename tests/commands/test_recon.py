@@ -12,10 +12,10 @@ from threading import Timer
 import pytest
 
 from epitracr import __version__
-from epitracr.mrd import wire
-from epitracr.mrd.codec import encode, read_messages
-from epitracr.mrd.messages import Image
-from epitracr.mrd.sources import read_images
+from epitracr.data.messages import Image
+from epitracr.formats.mrd import wire
+from epitracr.formats.mrd.codec import encode, read_messages
+from epitracr.formats.sources import read_images
 from support.files import COMMAND, command, small_scan
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and terminals")

@@ -1,4 +1,4 @@
-from epitracr.mrd.sinks import open_sink, write_scan
+from epitracr.formats.sinks import open_sink, write_scan
 from epitracr.quality.report import read_findings
 from support.files import command, numbered_image, small_scan
 

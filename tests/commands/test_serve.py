@@ -11,15 +11,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from epitracr.data.messages import Image
 from epitracr.errors import InputError
-from epitracr.mrd import wire
-from epitracr.mrd.codec import encode
-from epitracr.mrd.messages import Image
-from epitracr.mrd.sinks import write_scan
-from epitracr.mrd.sources import read_images
-from epitracr.service.client import ask_version
-from epitracr.service.noise_store import NoiseStore
-from epitracr.service.replay import Returned, replay
+from epitracr.formats.mrd import wire
+from epitracr.formats.mrd.codec import encode
+from epitracr.formats.sinks import write_scan
+from epitracr.formats.sources import read_images
+from epitracr.server.client import ask_version
+from epitracr.server.noise_store import NoiseStore
+from epitracr.server.replay import Returned, replay
 from support.files import command, small_scan
 from support.serving import (
     CLOSE,

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import pytest
 
 from epitracr import cli
-from epitracr.mrd.sinks import write_scan
-from epitracr.mrd.sources import read_images
+from epitracr.formats.sinks import write_scan
+from epitracr.formats.sources import read_images
 
 
 @dataclass

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import pytest
 
-from epitracr.chain.items import Aids
 from epitracr.chain.whiten import measure_noise
-from epitracr.mrd.header import parse_header
+from epitracr.data.calibration import CalibrationData
+from epitracr.formats.mrd.header import parse_header
 from epitracr.simulate import simulate
 from support.protocols import assert_right, assert_same_images, small
 from support.scans import run
@@ -23,7 +23,7 @@ def snr(outcome):
 def with_noise_of(protocol):
     scan = simulate(replace(protocol, parts=("noise",)))
     noise = measure_noise(parse_header(scan.xml), scan.lines())
-    return run(replace(NOISY, parts=("images",)), aids=Aids(noise=noise))
+    return run(replace(NOISY, parts=("images",)), given=CalibrationData(noise=noise))
 
 
 def test_whitening_raises_the_snr():

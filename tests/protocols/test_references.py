@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import pytest
 
-from epitracr.chain.items import Aids
-from epitracr.mrd.header import parse_header
+from epitracr.data.calibration import CalibrationData
+from epitracr.formats.mrd.header import parse_header
 from epitracr.simulate import simulate
 from support.protocols import assert_right, small
 from support.scans import run
@@ -32,8 +32,8 @@ def accelerated(reference=None, **fields):
 
 def with_reference_from(protocol, other):
     reference = simulate(replace(other, parts=("reference",)))
-    aids = Aids(reference=(parse_header(reference.xml), reference.lines()))
-    return run(replace(protocol, parts=("images",)), aids=aids)
+    given = CalibrationData(reference=(parse_header(reference.xml), reference.lines()))
+    return run(replace(protocol, parts=("images",)), given=given)
 
 
 @pytest.mark.parametrize("name", REFERENCES)
@@ -55,7 +55,7 @@ def test_reference_in_another_file(name):
 @pytest.mark.parametrize("style", ["plain", "siemens-epi"])
 def test_maps_in_place_of_a_reference(style):
     scan = simulate(accelerated(parts=("images",), converter={"style": style}))
-    assert_right(run(scan, aids=Aids(maps=scan.truth.maps)))
+    assert_right(run(scan, given=CalibrationData(maps=scan.truth.maps)))
 
 
 def test_a_reference_with_phase_oversampling_and_partial_fourier():

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from epitracr.mrd.messages import Lines
+from epitracr.data.messages import Lines
 from epitracr.simulate import simulate
 from support.protocols import assert_right, assert_same_images, small
 from support.scans import run

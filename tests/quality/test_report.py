@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from epitracr.chain.items import FrameKey, Notice
+from epitracr.data.frame import FrameKey, Notice
 from epitracr.errors import InputError, UsageError
 from epitracr.quality.record import RunRecord
 from epitracr.quality.report import open_report, read_findings

@@ -5,7 +5,7 @@ import pytest
 from matplotlib.image import imread
 
 from epitracr.errors import UsageError
-from epitracr.mrd.sources import open_scan
+from epitracr.formats.sources import open_scan
 from epitracr.simulate import Protocol, simulate
 from epitracr.simulate.options import protocol_from
 from support.files import command, each_line

@@ -4,7 +4,7 @@ import ismrmrd
 import numpy as np
 import pytest
 
-from epitracr.mrd.layout import TICK_SECONDS, Flag, flagged
+from epitracr.data.headers import TICK_SECONDS, Flag, flagged
 from epitracr.simulate import Protocol, simulate
 
 

@@ -6,7 +6,7 @@ from itertools import islice
 import numpy as np
 import pytest
 
-from epitracr.mrd.layout import Flag, flagged
+from epitracr.data.headers import Flag, flagged
 from epitracr.simulate import Protocol, simulate
 from epitracr.simulate.gradient import Gradient
 from epitracr.simulate.scene import Scene, State

@@ -5,8 +5,8 @@ import sys
 
 import numpy as np
 
-from epitracr.mrd.layout import IMAGE_HEAD
-from epitracr.mrd.messages import Image
+from epitracr.data.headers import IMAGE_HEAD
+from epitracr.data.messages import Image
 from epitracr.simulate import Protocol, simulate
 
 COMMAND = [sys.executable, "-m", "epitracr"]

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from epitracr.chain.items import Aids, Frame
 from epitracr.chain.pipeline import frames
 from epitracr.configuration import load_settings
-from epitracr.mrd.description import Encoding, Limit, ScanDescription, Space
-from epitracr.mrd.layout import ACQUISITION_HEAD, Flag
-from epitracr.mrd.messages import Lines
+from epitracr.data.calibration import CalibrationData
+from epitracr.data.description import Encoding, Limit, ScanDescription, Space
+from epitracr.data.frame import Frame
+from epitracr.data.headers import ACQUISITION_HEAD, Flag
+from epitracr.data.messages import Lines
 
 
 def encoding(size=(16, 16), *, recon=None, fov=(200, 200), recon_fov=None, lines=None, counts=None, **fields):
@@ -55,9 +56,11 @@ def samples_of(echoes):
 class Sorted:
     """What `frames` makes of some trains. `read[i]` is how many blocks had been read when frame i came out."""
 
-    def __init__(self, trains, description=None, settings=None, **aids):
+    def __init__(self, trains, description=None, settings=None, **given):
         self.frames, self.notices, self.read, self._count = [], [], [], 0
-        for item in frames(description or header(), self._feed(trains), load_settings(None, settings), Aids(**aids)):
+        for item in frames(
+            description or header(), self._feed(trains), load_settings(None, settings), CalibrationData(**given)
+        ):
             if isinstance(item, Frame):
                 self.frames.append(item)
                 self.read.append(self._count)

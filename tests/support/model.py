@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epitracr.core.segmented import Segments
+from epitracr.encoding.segmented import Segments
 
 SAMPLINGS = [(24, 1, 1), (24, 2, 1), (24, 4, 1), (24, 1, 2), (24, 2, 3), (32, 2, 4), (25, 1, 1), (26, 3, 1), (25, 1, 3)]
 """Rows, shots and acceleration. The last three do not divide."""

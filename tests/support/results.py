@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from epitracr.chain.items import FrameKey, Result, Sampling
-from epitracr.core.estimates import Estimates
-from epitracr.mrd.description import Encoding, ScanDescription, Space
-from epitracr.mrd.layout import IMAGE_HEAD
-from epitracr.mrd.messages import Image
+from epitracr.data.description import Encoding, ScanDescription, Space
+from epitracr.data.frame import FrameKey
+from epitracr.data.headers import IMAGE_HEAD
+from epitracr.data.messages import Image
+from epitracr.data.result import Estimates, Result, Sampling
 
 SPACE = Space((8, 6, 1), (24.0, 12.0, 3.0))
 DESCRIPTION = ScanDescription((Encoding(SPACE, SPACE),), tr_ms=(2000.0,), te_ms=(25.0, 55.0), echo_spacing_ms=0.6)

@@ -5,10 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from epitracr.chain.items import Aids, Notice, Result
 from epitracr.chain.pipeline import reconstruct
 from epitracr.configuration import load_settings
-from epitracr.mrd.header import parse_header
+from epitracr.data.calibration import CalibrationData
+from epitracr.data.frame import Notice
+from epitracr.data.result import Result
+from epitracr.formats.mrd.header import parse_header
 from epitracr.simulate import Protocol, SimulatedScan, simulate
 
 
@@ -71,13 +73,15 @@ class Run:
         return np.array([getattr(r.estimates, name) - truth[r.key.repetition, r.key.slice] for r in self.results])
 
 
-def run(scan, overrides=None, *, aids=None, lines=None, xml=None, **options):
+def run(scan, overrides=None, *, given=None, lines=None, xml=None, **options):
     """Reconstruct a `Protocol` or a `SimulatedScan`, optionally with other lines or another header than its own."""
     if isinstance(scan, Protocol):
         scan = simulate(scan)
     description, settings = parse_header(xml or scan.xml), load_settings(None, overrides)
     items = list(
-        reconstruct(description, scan.lines() if lines is None else lines, settings, aids or Aids(), **options)
+        reconstruct(
+            description, scan.lines() if lines is None else lines, settings, given or CalibrationData(), **options
+        )
     )
     return Run(scan, *([item for item in items if isinstance(item, kind)] for kind in (Result, Notice)))
 

@@ -8,12 +8,12 @@ from functools import cache
 
 import numpy as np
 
-from epitracr.mrd import wire
-from epitracr.mrd.codec import encode, read_messages
-from epitracr.mrd.messages import Image
-from epitracr.service.scan import Site
-from epitracr.service.server import Server, running
-from epitracr.service.session import SessionOptions
+from epitracr.data.messages import Image
+from epitracr.formats.mrd import wire
+from epitracr.formats.mrd.codec import encode, read_messages
+from epitracr.server.scan import Site
+from epitracr.server.server import Server, running
+from epitracr.server.session import SessionOptions
 from support.files import COMMAND, small_scan
 from support.scans import run
 

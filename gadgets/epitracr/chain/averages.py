@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from epitracr.chain import limits, scan
 from epitracr.chain.faults import UntilFault
-from epitracr.chain.items import Corrected, FrameKey, Notice
-from epitracr.mrd.description import ScanDescription
+from epitracr.data.description import ScanDescription
+from epitracr.data.frame import FrameKey, Notice
+from epitracr.data.result import Corrected
+from epitracr.protocol import limits, scan
 
 _TOO_LATE = "The header states too few averages, so this one came too late to be combined with the others."
 
@@ -40,8 +41,8 @@ class _Sum:
 
     def __init__(self, first: Corrected) -> None:
         frame = first.frame
-        without_samples = replace(frame.encoded, echoes=replace(frame.encoded.echoes, blocks=()), navigators=None)
-        self._total = replace(first, frame=replace(frame, key=frame.key._replace(average=0), encoded=without_samples))
+        without_samples = replace(frame.kspace, echoes=replace(frame.kspace.echoes, blocks=()), navigators=None)
+        self._total = replace(first, frame=replace(frame, key=frame.key._replace(average=0), kspace=without_samples))
         self._magnitude = np.abs(first.pixels)
         self.count = 1
 

@@ -4,13 +4,13 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 
-from epitracr.chain import limits
 from epitracr.chain.faults import UntilFault
-from epitracr.chain.items import FrameKey, Notice
-from epitracr.chain.pattern import Stated, doubled_lines, falls_short, flaw, lattice, listed
-from epitracr.chain.route import Kind, Run
-from epitracr.mrd.description import ScanDescription
-from epitracr.mrd.layout import Flag, flagged
+from epitracr.chain.route import Kind, Stretch
+from epitracr.data.description import ScanDescription
+from epitracr.data.frame import FrameKey, Notice
+from epitracr.data.headers import Flag, flagged
+from epitracr.protocol import limits
+from epitracr.protocol.pattern import Stated, doubled_lines, falls_short, flaw, lattice, listed
 from epitracr.settings import Settings
 
 _END = Flag.LAST_IN_SLICE | Flag.LAST_IN_REPETITION | Flag.LAST_IN_MEASUREMENT
@@ -23,13 +23,13 @@ class Bundle:
     """The lines of one image, in order of arrival."""
 
     key: FrameKey
-    runs: list[Run] = field(default_factory=list)
+    runs: list[Stretch] = field(default_factory=list)
     steps: list[int] = field(default_factory=list)
     embedded: set[int] = field(default_factory=set)
     size: int = 0
     """In bytes."""
 
-    def add(self, run: Run, steps: list[int]) -> None:
+    def add(self, run: Stretch, steps: list[int]) -> None:
         self.runs.append(run)
         self.steps += steps
         self.size += run.lines.data.nbytes
@@ -51,13 +51,13 @@ def lost(key: FrameKey, reason: str) -> Notice:
 
 
 def buffer(
-    items: Iterable[Run | Notice], description: ScanDescription, settings: Settings
-) -> Iterator[Bundle | Run | Notice]:
+    items: Iterable[Stretch | Notice], description: ScanDescription, settings: Settings
+) -> Iterator[Bundle | Stretch | Notice]:
     """Yield a Bundle for each image that has every line once, and a `lost` Notice for any other."""
     images = None
     with UntilFault(items) as source:
         for item in source:
-            if isinstance(item, Run) and item.kind in (Kind.IMAGE, Kind.EMBEDDED):
+            if isinstance(item, Stretch) and item.kind in (Kind.IMAGE, Kind.EMBEDDED):
                 images = images or _Buffer(Stated.of(description, item.lines.head, settings))
                 yield from images.add(item)
             else:
@@ -87,7 +87,7 @@ class _Buffer:
         """For each image of a repetition, the last repetition that was reported as faulty."""
         self._size = 0
 
-    def add(self, run: Run) -> Iterator[Bundle | Notice]:
+    def add(self, run: Stretch) -> Iterator[Bundle | Notice]:
         key, steps = run.key, run.steps.tolist()
         bundle = self._open.get(key)
         if bundle is None:
@@ -123,7 +123,7 @@ class _Buffer:
                 advice = "" if cut_short else ". If that is partial Fourier, correct the header's limits"
                 yield lost(bundle.key, f"lines are missing: {reason}{advice}")
 
-    def _lines_to_finish(self, bundle: Bundle, run: Run, steps: list[int]) -> int | None:
+    def _lines_to_finish(self, bundle: Bundle, run: Stretch, steps: list[int]) -> int | None:
         """Return after how many of the run's lines the image is whole, if it is."""
         before, order = len(bundle.steps), bundle.steps + steps
         for known in self._known[run.key.contrast].values():
@@ -230,7 +230,7 @@ class _Buffer:
         self._late[key[1:]] = key.repetition
         return lost(key, reason)
 
-    def _report_late(self, run: Run, steps: list[int]) -> Iterator[Notice]:
+    def _report_late(self, run: Stretch, steps: list[int]) -> Iterator[Notice]:
         """Report, once for each image, lines that come after it was closed."""
         key = run.key
         expected = any(steps[0] in lines for lines in self._known[key.contrast])

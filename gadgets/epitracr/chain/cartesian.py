@@ -4,16 +4,18 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from epitracr.chain import scan
 from epitracr.chain.finish import sampling_of
-from epitracr.chain.items import CorrectedLines, Frame, Notice
 from epitracr.chain.route import steps_of
 from epitracr.chain.sort import ky_shift
-from epitracr.core.arrays import Complex, Encoded
+from epitracr.data.arrays import Complex
+from epitracr.data.description import ScanDescription
+from epitracr.data.frame import Frame, Notice
+from epitracr.data.headers import Flag, Records
+from epitracr.data.kspace import KSpace
+from epitracr.data.messages import Lines
+from epitracr.data.result import CorrectedLines
 from epitracr.errors import InputError
-from epitracr.mrd.description import ScanDescription
-from epitracr.mrd.layout import Flag, Records
-from epitracr.mrd.messages import Lines
+from epitracr.protocol import scan
 
 _CLEARED = Flag.REVERSE | Flag.CALIBRATION | Flag.CALIBRATION_AND_IMAGING | Flag.FIRST_IN_SLICE | Flag.LAST_IN_SLICE
 
@@ -39,7 +41,7 @@ def as_acquisitions(items: Iterable[CorrectedLines | Notice], description: ScanD
         yield _acquisitions(head, item.lines, columns, frame.received)
 
 
-def _reference(frame: Frame, reference: Encoded, data: Complex, columns: int) -> Lines:
+def _reference(frame: Frame, reference: KSpace, data: Complex, columns: int) -> Lines:
     """Number the reference lines like those of the image, whose limits the following gadgets use."""
     if abs(reference.ky_step - 1) > 0.01:
         raise InputError(
@@ -47,8 +49,8 @@ def _reference(frame: Frame, reference: Encoded, data: Complex, columns: int) ->
             "Use the target reconstruct instead of correct."
         )
     ky = reference.echoes.ky - ky_shift(frame)
-    steps = ky + int(steps_of(frame.heads)[0] - frame.encoded.echoes.ky[0])
-    inside = (steps >= 0) & (ky <= (frame.encoded.rows - 1) // 2)
+    steps = ky + int(steps_of(frame.heads)[0] - frame.kspace.echoes.ky[0])
+    inside = (steps >= 0) & (ky <= (frame.kspace.rows - 1) // 2)
     head = np.repeat(frame.heads[:1], np.count_nonzero(inside))
     head["flags"] = np.uint64(Flag.CALIBRATION)
     head["idx"]["kspace_encode_step_1"] = steps[inside]

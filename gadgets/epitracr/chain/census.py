@@ -5,17 +5,17 @@ from collections.abc import Iterable, Iterator
 from functools import reduce
 from operator import or_
 
-from epitracr.chain import limits, scan
 from epitracr.chain.buffer import lost
 from epitracr.chain.faults import UntilFault
-from epitracr.chain.items import FrameKey, Notice
-from epitracr.chain.pattern import listed
-from epitracr.chain.route import Kind, Run
+from epitracr.chain.route import Kind, Stretch
+from epitracr.data.description import ScanDescription
+from epitracr.data.frame import FrameKey, Notice
 from epitracr.errors import InputError
-from epitracr.mrd.description import ScanDescription
+from epitracr.protocol import limits, scan
+from epitracr.protocol.pattern import listed
 
 
-def refuse_multiband(items: Iterable[Run | Notice], description: ScanDescription) -> Iterator[Run | Notice]:
+def refuse_multiband(items: Iterable[Stretch | Notice], description: ScanDescription) -> Iterator[Stretch | Notice]:
     """Hold image lines back until they cover more than half of the slices that have a reference.
 
     No converter fills in the header's multiband element. A multiband scan shows only in that it images a fraction
@@ -23,14 +23,14 @@ def refuse_multiband(items: Iterable[Run | Notice], description: ScanDescription
     """
     calibrated: set[int] = set()
     imaged: set[int] = set()
-    held: list[Run | Notice] = []
+    held: list[Stretch | Notice] = []
     repetition, size, stated = None, 0, None
     with UntilFault(items) as source:
         stream = iter(source)
         for item in stream:
-            if isinstance(item, Run) and item.kind is Kind.REFERENCE:
+            if isinstance(item, Stretch) and item.kind is Kind.REFERENCE:
                 calibrated.add(item.key.slice)
-            elif isinstance(item, Run) and item.kind is not Kind.NOISE:
+            elif isinstance(item, Stretch) and item.kind is not Kind.NOISE:
                 # A slice that moves on to its next repetition has seen all the others go by.
                 again = item.key.repetition != repetition and item.key.slice in imaged
                 repetition = item.key.repetition
@@ -43,7 +43,7 @@ def refuse_multiband(items: Iterable[Run | Notice], description: ScanDescription
                 yield item
                 continue
             held.append(item)
-            size += item.lines.data.nbytes if isinstance(item, Run) else 0
+            size += item.lines.data.nbytes if isinstance(item, Stretch) else 0
             limits.WAITING_MEGABYTES.check(size / 1e6)
         as_stated = stated is not None and len(imaged) == stated.maximum - stated.minimum + 1
         if _is_fraction(len(imaged), len(calibrated)) and not as_stated:
@@ -61,13 +61,13 @@ def _is_fraction(part: int, whole: int) -> bool:
     return 0 < part < whole and whole % part == 0
 
 
-def report_absent(items: Iterable[Run | Notice]) -> Iterator[Run | Notice]:
+def report_absent(items: Iterable[Stretch | Notice]) -> Iterator[Stretch | Notice]:
     """Report, when the stream ends, the images that other repetitions have and of which no line arrived."""
     present: defaultdict[tuple[int, int], int] = defaultdict(int)
     """By slice and contrast, one bit for each repetition."""
     last = None
     for item in items:
-        if isinstance(item, Run) and item.kind in (Kind.IMAGE, Kind.EMBEDDED) and item.key != last:
+        if isinstance(item, Stretch) and item.kind in (Kind.IMAGE, Kind.EMBEDDED) and item.key != last:
             if last and item.key.repetition == last.repetition + 1:
                 _check_not_collapsed(present, last.repetition)
             last = item.key

@@ -8,13 +8,14 @@ import numpy as np
 
 from epitracr.chain.correct_methods import Method, start_method
 from epitracr.chain.correct_slice import Observation, Slice, plan_for
-from epitracr.chain.items import Corrected, CorrectedLines, Frame, Notice
-from epitracr.core.arrays import Complex, Real
-from epitracr.core.calibrate import Plan, Sources
-from epitracr.core.damage import UnusableFrameError
-from epitracr.core.tracking import Verdict
+from epitracr.data.arrays import Complex, Real
+from epitracr.data.frame import Frame, Notice
+from epitracr.data.result import Corrected, CorrectedLines
 from epitracr.errors import InputError, UsageError
 from epitracr.settings import Settings
+from epitracr.tracr.calibration import Plan, Sources
+from epitracr.tracr.damage import UnusableFrameError
+from epitracr.tracr.tracking import Verdict
 
 _Output = TypeVar("_Output")
 _Series = tuple[int | None, int, int, int, bytes]
@@ -40,7 +41,7 @@ class _Corrector(Generic[_Output]):
 
     def _neighbour(self, frame: Frame) -> Real | None:
         """Return the first errors of the nearest slice with the same echo sets."""
-        sets, position = np.unique(frame.encoded.echoes.sets), frame.heads["position"][0]
+        sets, position = np.unique(frame.kspace.echoes.sets), frame.heads["position"][0]
         others = (known for number, known in self._slices.items() if known.sound and number != frame.key.slice)
         alike = [known for known in others if np.array_equal(known.segments.sets, sets)]
         nearest = min(reversed(alike), key=lambda known: float(np.linalg.norm(known.position - position)), default=None)

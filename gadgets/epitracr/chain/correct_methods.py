@@ -8,12 +8,12 @@ from operator import add
 import numpy as np
 
 from epitracr.chain.correct_slice import Observation
-from epitracr.core.alternating import alternate
-from epitracr.core.arrays import Real
-from epitracr.core.newton import refine
-from epitracr.core.tracking import Tracker, Verdict
+from epitracr.data.arrays import Real
 from epitracr.errors import InputError
-from epitracr.settings import Correction
+from epitracr.settings import CorrectionSettings
+from epitracr.tracr.one_pass import refine
+from epitracr.tracr.published import alternate
+from epitracr.tracr.tracking import Tracker, Verdict
 
 Method = Callable[[Sequence[Observation]], Verdict]
 """Follows one series of frames. It gets one frame at a time, or a stack for a joint estimate."""
@@ -33,7 +33,7 @@ def _needed_navigators(observation: Observation, setting: str) -> Real:
 
 
 class _OnePass:
-    def __init__(self, correction: Correction) -> None:
+    def __init__(self, correction: CorrectionSettings) -> None:
         self._correction = correction
         self._tracker: Tracker | None = None
 
@@ -54,7 +54,7 @@ class _OnePass:
 
 
 class _Alternating:
-    def __init__(self, correction: Correction) -> None:
+    def __init__(self, correction: CorrectionSettings) -> None:
         self._correction = correction
         self._previous: Real | None = None
 
@@ -80,7 +80,7 @@ class _Alternating:
 
 
 class _Navigators:
-    def __init__(self, correction: Correction) -> None:
+    def __init__(self, correction: CorrectionSettings) -> None:
         self._method = correction.method
         self._held: Real | None = None
 
@@ -101,7 +101,7 @@ def _uncorrected(stack: Sequence[Observation]) -> Verdict:
     return Verdict(np.zeros_like(stack[0].guess), "none")
 
 
-def start_method(correction: Correction) -> Method:
+def start_method(correction: CorrectionSettings) -> Method:
     """Return the chosen method, with no history."""
     match correction.method:
         case "tracr":

@@ -5,25 +5,26 @@ from functools import cached_property
 
 import numpy as np
 
-from epitracr.chain.items import Corrected, CorrectedLines, Frame
-from epitracr.core.arrays import Complex, Encoded, Real, phasor, sum_of_squares
-from epitracr.core.calibrate import Calibration, Plan, Sources, calibrate
-from epitracr.core.damage import require_signal
-from epitracr.core.estimates import Estimates
-from epitracr.core.ghost import Background, object_mask
-from epitracr.core.navigators import FrequencyTracker, navigator_errors, navigator_lines
-from epitracr.core.newton import DELAY, PHASE, Evidence, corrections, wrap
-from epitracr.core.operators import Operators
-from epitracr.core.reference import reference_lines
-from epitracr.core.regrid import mix_coils, readout_operator, to_kspace
-from epitracr.core.segmented import Segments
-from epitracr.core.settle import Model
-from epitracr.core.terms import ALONG_X, POWERS
-from epitracr.core.tracking import Verdict
-from epitracr.core.train import train_corrections
-from epitracr.core.unfold import Unfolder
+from epitracr.coils.unfolding import Unfolder
+from epitracr.data.arrays import Complex, Real, phasor, sum_of_squares
+from epitracr.data.frame import Frame
+from epitracr.data.kspace import KSpace
+from epitracr.data.result import Corrected, CorrectedLines, Estimates
+from epitracr.encoding.readout import mix_coils, readout_operator, to_kspace
+from epitracr.encoding.segmented import Segments
 from epitracr.errors import InputError
 from epitracr.settings import Settings
+from epitracr.tracr.autocalibration import Model
+from epitracr.tracr.calibration import Calibration, Plan, Sources, calibrate
+from epitracr.tracr.damage import require_signal
+from epitracr.tracr.ghost import Background, object_mask
+from epitracr.tracr.higher_order import ALONG_X, POWERS
+from epitracr.tracr.navigators import FrequencyTracker, navigator_errors, navigator_lines
+from epitracr.tracr.one_pass import DELAY, PHASE, Evidence, corrections, wrap
+from epitracr.tracr.operators import Operators
+from epitracr.tracr.reference import reference_lines
+from epitracr.tracr.tracking import Verdict
+from epitracr.tracr.train import train_corrections
 
 _MODELS = {
     "auto": Model(tuple(POWERS), lag=True),
@@ -72,7 +73,7 @@ class Observation:
     @cached_property
     def hybrid(self) -> Complex:
         """The hybrid lines, without the frequency drift."""
-        hybrid = self.operators.operator(self.mixed, self.frame.encoded.echoes)
+        hybrid = self.operators.operator(self.mixed, self.frame.kspace.echoes)
         if self.drift:
             hybrid *= phasor(-self.drift * self.operators.echo_from_centre)[:, None, None]
         return hybrid
@@ -96,7 +97,7 @@ class Observation:
 
     def navigators(self) -> Real | None:
         """Return the errors that the frame's navigators show, if it has usable ones."""
-        echoes = self.frame.encoded.navigators
+        echoes = self.frame.kspace.navigators
         if echoes is None or self.navigator_lines is None:
             return None
         return navigator_errors(self.navigator_lines, echoes, self.operators.segments.sets)
@@ -107,32 +108,32 @@ class Slice:
 
     def __init__(self, frame: Frame, settings: Settings, plan: Plan, sources: Sources) -> None:
         self._settings, self._plan = settings, plan
-        encoded = frame.encoded
+        kspace = frame.kspace
         self.position: Real = frame.heads["position"][0].astype(np.float64)
-        self.segments = Segments.of(encoded.echoes.ky, encoded.echoes.sets, encoded.rows)
-        self.calibration = calibrate(encoded, self.segments, plan, sources)
+        self.segments = Segments.of(kspace.echoes.ky, kspace.echoes.sets, kspace.rows)
+        self.calibration = calibrate(kspace, self.segments, plan, sources)
         self.sound = False
         """Whether the frame that it was calibrated on had no damage."""
         self._first_strength = 0.0
-        self._shape = _shape(encoded)
+        self._shape = _shape(kspace)
         self._operators: dict[bytes, Operators] = {}
         self._frequency = FrequencyTracker()
         self._errors = {self.segments.sets.tobytes(): self.calibration.fit.errors}
-        rows = np.arange(encoded.rows) * self.segments.rows // encoded.rows
+        rows = np.arange(kspace.rows) * self.segments.rows // kspace.rows
         self._background = Background(object_mask(self.calibration.fit.magnitude)[rows])
-        self._reference_sent: Encoded | None = None
+        self._reference_sent: KSpace | None = None
 
     def fits(self, frame: Frame) -> bool:
         """Tell whether a frame has the matrix and the coils for which the slice was calibrated."""
-        return _shape(frame.encoded) == self._shape
+        return _shape(frame.kspace) == self._shape
 
-    def _operators_for(self, encoded: Encoded) -> Operators:
-        echoes, settings = encoded.echoes, self._settings
+    def _operators_for(self, kspace: KSpace) -> Operators:
+        echoes, settings = kspace.echoes, self._settings
         pattern = np.concatenate([echoes.ky, echoes.sets]).tobytes()
         known = self._operators.get(pattern)
-        if known is not None and known.readout is encoded.readout:
+        if known is not None and known.readout is kspace.readout:
             return known
-        segments = Segments.of(echoes.ky, echoes.sets, encoded.rows)
+        segments = Segments.of(echoes.ky, echoes.sets, kspace.rows)
         aliases = None if settings.output.combine == "sense" else segments.acceleration
         if settings.correction.method == "page":
             aliases = segments.period
@@ -143,27 +144,27 @@ class Slice:
                 )
         if len(self._operators) >= 8:
             del self._operators[next(iter(self._operators))]
-        self._operators[pattern] = Operators(self.calibration, encoded, segments, settings.correction.truncate, aliases)
+        self._operators[pattern] = Operators(self.calibration, kspace, segments, settings.correction.truncate, aliases)
         return self._operators[pattern]
 
     def observe(self, frame: Frame) -> Observation:
         """Bring a frame into the slice's virtual coils, and measure its frequency drift."""
-        encoded, calibration, correction = frame.encoded, self.calibration, self._settings.correction
-        mixed = mix_coils(encoded.echoes, calibration.mixing)
+        kspace, calibration, correction = frame.kspace, self.calibration, self._settings.correction
+        mixed = mix_coils(kspace.echoes, calibration.mixing)
         power = sum_of_squares(mixed)
         strength = float(power.sum(dtype=np.float64))
         require_signal(strength)
-        operators = self._operators_for(encoded)
+        operators = self._operators_for(kspace)
         damage = operators.inspector.damage(power)
         if calibrated := not self._first_strength:
             self._first_strength, self.sound = strength, not damage
         lines = None
-        if encoded.navigators is not None and (
+        if kspace.navigators is not None and (
             self._plan.navigators or correction.method in ("navigator", "calibrated")
         ):
-            lines = navigator_lines(encoded.navigators, encoded.readout, calibration.mixing)
+            lines = navigator_lines(kspace.navigators, kspace.readout, calibration.mixing)
             if correction.drift and correction.method != "none":
-                self._frequency.update(lines, encoded.navigators)
+                self._frequency.update(lines, kspace.navigators)
         sets = operators.segments.sets
         guess = self._errors.get(sets.tobytes(), np.zeros((len(sets), 2)))
         drift, strength = self._frequency.drift, strength / self._first_strength
@@ -199,7 +200,7 @@ class Slice:
         before = None
         if uncorrected:
             nominal = readout_operator(operators.readout)
-            folded = operators.segments.fold(nominal(observation.mixed, frame.encoded.echoes))
+            folded = operators.segments.fold(nominal(observation.mixed, frame.kspace.echoes))
             before = scale * self._pixels(operators.plain_unfolder, folded, np.ones_like(factors), page=False)
         ghost, doubts = self._background.measure(np.abs(pixels))
         warnings = self._warnings(observation, verdict) or doubts
@@ -218,8 +219,8 @@ class Slice:
         return CorrectedLines(frame, to_kspace(lines @ to_coils), reference, self._warnings(observation, verdict))
 
 
-def _shape(encoded: Encoded) -> tuple[int, int, int]:
-    return encoded.rows, encoded.readout.width, encoded.echoes.blocks[0].shape[1]
+def _shape(kspace: KSpace) -> tuple[int, int, int]:
+    return kspace.rows, kspace.readout.width, kspace.echoes.blocks[0].shape[1]
 
 
 def _estimates(observation: Observation, verdict: Verdict) -> Estimates:

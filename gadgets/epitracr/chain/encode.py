@@ -5,15 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epitracr.chain import limits, scan
-from epitracr.chain.off_centre import OffCentre
-from epitracr.chain.pattern import lattice
-from epitracr.chain.readout import Path, epi_path
-from epitracr.chain.route import Run, joined, joined_heads, steps_of
-from epitracr.chain.shots import Polarity, find_shots
-from epitracr.core.arrays import Complex, Echoes, Encoded, Index, Mask
-from epitracr.mrd.description import ScanDescription
-from epitracr.mrd.layout import Records
+from epitracr.chain.route import Stretch, joined, joined_heads, steps_of
+from epitracr.data.arrays import Complex, Index, Mask
+from epitracr.data.description import ScanDescription
+from epitracr.data.headers import Records
+from epitracr.data.kspace import Echoes, KSpace
+from epitracr.protocol import limits, scan
+from epitracr.protocol.off_centre import OffCentre
+from epitracr.protocol.pattern import lattice
+from epitracr.protocol.shots import Polarity, find_shots
+from epitracr.protocol.timing import Path, epi_path
 from epitracr.settings import Settings
 
 _ORDERS = 64
@@ -54,7 +55,7 @@ class EpiEncoder:
     def __init__(
         self,
         description: ScanDescription,
-        runs: Sequence[Run],
+        runs: Sequence[Stretch],
         polarity: Polarity,
         rows: Rows,
         settings: Settings,
@@ -71,7 +72,7 @@ class EpiEncoder:
         fov_mm = scan.encoding_of(description, lines.head).encoded.fov_mm[0] / oversampling
         self._off_centre = OffCentre(self.path, fov_mm, settings.scan.off_centre, siemens=scan.is_siemens(description))
 
-    def encode(self, runs: Sequence[Run], embedded: Collection[int] = ()) -> tuple[Records, Encoded, int]:
+    def encode(self, runs: Sequence[Stretch], embedded: Collection[int] = ()) -> tuple[Records, KSpace, int]:
         """Return the headers and arrays of one image, and the shift of its ky."""
         head = joined_heads([run.lines for run in runs])
         order = self._order(runs, steps_of(head), embedded)
@@ -80,9 +81,9 @@ class EpiEncoder:
             head, blocks = head[order.kept], (np.concatenate(blocks)[order.kept],)
         echoes = replace(order.echoes, blocks=self._in_time_order(blocks, order.echoes.reverse))
         readout = self._off_centre.readout(head, echoes)
-        return head, Encoded(echoes, readout, self.rows.count, self._navigators(runs, order.shot_at)), order.shift
+        return head, KSpace(echoes, readout, self.rows.count, self._navigators(runs, order.shot_at)), order.shift
 
-    def _order(self, runs: Sequence[Run], steps: Index, embedded: Collection[int]) -> _Order:
+    def _order(self, runs: Sequence[Stretch], steps: Index, embedded: Collection[int]) -> _Order:
         marked, starts = np.concatenate([self.polarity.marked(run.lines) for run in runs]), _starts(runs)
         key = steps.tobytes(), marked.tobytes(), starts
         if key not in self._orders:
@@ -97,7 +98,7 @@ class EpiEncoder:
             self._orders[key] = _Order(echoes, shot, None if kept.all() else kept, shift)
         return self._orders[key]
 
-    def _navigators(self, runs: Sequence[Run], shot_at: Index) -> Echoes | None:
+    def _navigators(self, runs: Sequence[Stretch], shot_at: Index) -> Echoes | None:
         groups = [(run.navigators, place) for run, place in zip(runs, _places(runs), strict=False) if run.navigators]
         if not groups:
             return None
@@ -116,12 +117,12 @@ class EpiEncoder:
         return (data,)
 
 
-def encode_cartesian(data: Complex, steps: Index, rows: Rows, path: Path) -> Encoded:
+def encode_cartesian(data: Complex, steps: Index, rows: Rows, path: Path) -> KSpace:
     """Return Cartesian lines as one shot of forward echoes."""
     limits.COIL_PIXELS.check(data.shape[1] * rows.count * path.readout.width)
     ky = steps - rows.centre - rows.shift(steps)
     echoes = Echoes((data[..., path.kept],), ky, np.zeros(len(ky), dtype=np.bool_), np.zeros_like(ky))
-    return Encoded(echoes, path.readout, rows.count)
+    return KSpace(echoes, path.readout, rows.count)
 
 
 def likeliest_centre(data: Complex, steps: Index, stated: int, others: Sequence[int]) -> int:
@@ -136,7 +137,7 @@ def likeliest_centre(data: Complex, steps: Index, stated: int, others: Sequence[
     return min([stated, *others] if nearby.size else others, key=lambda centre: abs(centre - peak))
 
 
-def _places(runs: Sequence[Run]) -> list[int]:
+def _places(runs: Sequence[Stretch]) -> list[int]:
     """Return the place of each run's first line in the image."""
     places = [0]
     for run in runs:
@@ -144,5 +145,5 @@ def _places(runs: Sequence[Run]) -> list[int]:
     return places
 
 
-def _starts(runs: Sequence[Run]) -> tuple[int, ...]:
+def _starts(runs: Sequence[Stretch]) -> tuple[int, ...]:
     return tuple(place for run, place in zip(runs, _places(runs), strict=False) if run.starts_shot and place)

@@ -5,17 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from epitracr.chain import scan
 from epitracr.chain.averages import combine_averages
-from epitracr.chain.items import Corrected, Frame, Notice, Result, Sampling
 from epitracr.chain.label import image_head, image_meta
 from epitracr.chain.scale import Scale, with_scale
 from epitracr.chain.sort import ky_shift
-from epitracr.core import partial_fourier
-from epitracr.core.arrays import Complex, Index
-from epitracr.core.resample import resample
-from epitracr.mrd.description import ScanDescription
-from epitracr.mrd.messages import Image
+from epitracr.data.arrays import Complex, Index
+from epitracr.data.description import ScanDescription
+from epitracr.data.frame import Frame, Notice
+from epitracr.data.messages import Image
+from epitracr.data.result import Corrected, Result, Sampling
+from epitracr.encoding import partial_fourier
+from epitracr.encoding.resample import resample
+from epitracr.protocol import scan
 from epitracr.settings import Settings
 
 _FILLS = {"homodyne": partial_fourier.homodyne, "pocs": partial_fourier.pocs}
@@ -47,7 +48,7 @@ def finish(
 
 def sampling_of(frame: Frame, *, turned: bool) -> Sampling:
     """Tell how a frame was sampled."""
-    echoes = frame.encoded.echoes
+    echoes = frame.kspace.echoes
     jumps = np.diff(echoes.ky)[echoes.shot[1:] == echoes.shot[:-1]]
     jumps = jumps if jumps.size else np.diff(echoes.ky)
     return Sampling(
@@ -63,7 +64,7 @@ def sampling_of(frame: Frame, *, turned: bool) -> Sampling:
 
 def is_partial_fourier(frame: Frame) -> bool:
     """Tell whether one side of k-space is clearly shorter than the other."""
-    ky = frame.encoded.echoes.ky
+    ky = frame.kspace.echoes.ky
     low, high = int(ky.min()), int(ky.max())
     return low < 0 < high and abs(low + high) > 2 * _stride(ky)
 
@@ -72,7 +73,7 @@ def filled(image: Complex, frame: Frame, method: str) -> Complex:
     """Fill in the side of k-space that partial Fourier leaves out of a frame's `image`, by `output.partial_fourier`."""
     if method not in _FILLS or not is_partial_fourier(frame):
         return image
-    ky = frame.encoded.echoes.ky
+    ky = frame.kspace.echoes.ky
     return _FILLS[method](image, int(ky.min()), int(ky.max()))
 
 

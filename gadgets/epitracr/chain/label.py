@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from epitracr.chain.items import Corrected, Frame, Sampling
 from epitracr.chain.scale import Scale
 from epitracr.chain.sort import ky_shift
-from epitracr.mrd.description import Encoding
-from epitracr.mrd.layout import COUNTERS, IMAGE_HEAD, Records
+from epitracr.data.description import Encoding
+from epitracr.data.frame import Frame
+from epitracr.data.headers import COUNTERS, IMAGE_HEAD, Records
+from epitracr.data.result import Corrected, Sampling
 
 _COPIED = (
     "measurement_uid",
@@ -39,7 +40,7 @@ _GADGETRON_NAMES = {
 
 def image_head(frame: Frame, encoding: Encoding, pixels: NDArray[Any], number: int) -> Records:
     """Return the header of the `number`th image, counted from 1. Counts that outgrow 16 bits start again."""
-    line = frame.heads[np.abs(frame.encoded.echoes.ky + ky_shift(frame)).argmin()]
+    line = frame.heads[np.abs(frame.kspace.echoes.ky + ky_shift(frame)).argmin()]
     head = np.zeros((), dtype=IMAGE_HEAD)
     for name in _COPIED:
         head[name] = line[name]

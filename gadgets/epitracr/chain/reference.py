@@ -7,20 +7,21 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from epitracr.chain import limits, scan
 from epitracr.chain.encode import EpiEncoder, Rows, encode_cartesian, likeliest_centre
 from epitracr.chain.faults import UntilFault
-from epitracr.chain.items import Aids, Frame, Notice
-from epitracr.chain.readout import cartesian_path
-from epitracr.chain.route import Kind, Run, ShotMarker, joined, split, steps_of
-from epitracr.chain.shots import Polarity, find_polarity
+from epitracr.chain.route import Kind, ShotMarker, Stretch, joined, split, steps_of
 from epitracr.chain.whiten import channel_order
-from epitracr.core.arrays import Encoded, Readout
+from epitracr.data.calibration import CalibrationData
+from epitracr.data.description import ScanDescription
+from epitracr.data.frame import Frame, Notice
+from epitracr.data.headers import Flag, Records, flagged
+from epitracr.data.kspace import KSpace, Trajectory
+from epitracr.data.messages import Lines
 from epitracr.errors import InputError
-from epitracr.mrd.description import ScanDescription
-from epitracr.mrd.layout import Flag, Records, flagged
-from epitracr.mrd.messages import Lines
-from epitracr.settings import Scan, Settings
+from epitracr.protocol import limits, scan
+from epitracr.protocol.shots import Polarity, find_polarity
+from epitracr.protocol.timing import cartesian_path
+from epitracr.settings import ScanSettings, Settings
 
 _FEWEST_LINES = 6
 _SAME_PLACE_MM = 3.0
@@ -31,10 +32,10 @@ _SAME_PLACE_MM = 3.0
 class _Collected:
     """The first finite copy of each reference line of one slice."""
 
-    runs: list[Run] = field(default_factory=list)
+    runs: list[Stretch] = field(default_factory=list)
     steps: set[int] = field(default_factory=set)
 
-    def add(self, run: Run) -> int:
+    def add(self, run: Stretch) -> int:
         """Copy the new lines of a run out of the read buffer, and return their size in bytes."""
         if self.runs and _identity(run) != _identity(self.runs[0]):
             return 0
@@ -64,12 +65,12 @@ class _Collected:
     def whole(self) -> bool:
         return len(self.steps) >= _FEWEST_LINES and len(self.longest) == len(self.steps)
 
-    def within(self, lines: range) -> list[Run]:
+    def within(self, lines: range) -> list[Stretch]:
         cut = [replace(run, lines=run.lines[np.isin(run.steps, lines)]) for run in self.runs]
         return [run for run in cut if len(run.lines)]
 
 
-def _identity(run: Run) -> tuple[int, ...]:
+def _identity(run: Stretch) -> tuple[int, ...]:
     return run.key.contrast, int(run.lines.head["encoding_space_ref"][0]), *run.lines.data.shape[1:]
 
 
@@ -81,7 +82,7 @@ class _Store:
         self.slices: dict[int, _Collected] = {}
         self._size = 0
 
-    def add(self, run: Run) -> None:
+    def add(self, run: Stretch) -> None:
         collected = self.slices.get(run.key.slice) or _Collected()
         self._size += collected.add(run)
         if collected.runs:
@@ -123,7 +124,7 @@ def _read(description: ScanDescription, blocks: Iterable[Lines]) -> _Store:
         if kind in (Kind.IMAGE, Kind.EMBEDDED, Kind.REFERENCE) and lines.head["idx"]["kspace_encode_step_2"].any():
             raise InputError("The reference file is a 3D scan. Use a 2D reference with the slices of the EPI scan.")
         for run in shots.mark(Kind.REFERENCE if kind is Kind.EMBEDDED else kind, key, lines):
-            if isinstance(run, Run):
+            if isinstance(run, Stretch):
                 store.add(run)
     if not (marked.slices or plain.slices):
         raise InputError("The reference file has neither reference nor image lines. Check the file.")
@@ -133,16 +134,16 @@ def _read(description: ScanDescription, blocks: Iterable[Lines]) -> _Store:
 class References:
     """The gadget that attaches references. Each slice keeps its first one, so that a time series stays steady."""
 
-    def __init__(self, description: ScanDescription, settings: Settings, aids: Aids) -> None:
-        self._description, self._settings, self._aids = description, settings, aids
+    def __init__(self, description: ScanDescription, settings: Settings, given: CalibrationData) -> None:
+        self._description, self._settings, self._given = description, settings, given
         self._own = _Store(description)
         self._other: _Store | None = None
-        self._settled: dict[int, Encoded | None] = {}
-        self._readouts: dict[tuple[bytes, bytes], Readout] = {}
+        self._settled: dict[int, KSpace | None] = {}
+        self._readouts: dict[tuple[bytes, bytes], Trajectory] = {}
 
-    def __call__(self, items: Iterable[Frame | Run | Notice]) -> Iterator[Frame | Run | Notice]:
+    def __call__(self, items: Iterable[Frame | Stretch | Notice]) -> Iterator[Frame | Stretch | Notice]:
         """A frame whose reference is still to come waits for it, at most until the next repetition."""
-        self._other = _read(*self._aids.reference) if self._aids.reference else None
+        self._other = _read(*self._given.reference) if self._given.reference else None
         waiting: deque[Frame] = deque()
         with UntilFault(items) as source:
             for item in source:
@@ -151,7 +152,7 @@ class References:
                     limits.OPEN_FRAMES.check(len(waiting))
                     while waiting and (self._ready(waiting[0]) or waiting[0].key.repetition != item.key.repetition):
                         yield from self._attach(waiting.popleft())
-                elif isinstance(item, Run) and item.kind is Kind.REFERENCE:
+                elif isinstance(item, Stretch) and item.kind is Kind.REFERENCE:
                     if not (self._other or item.key.slice in self._settled):
                         self._own.add(item)
                 else:
@@ -160,11 +161,11 @@ class References:
                 yield from self._attach(frame)
 
     def _ready(self, frame: Frame) -> bool:
-        if frame.key.slice in self._settled or self._other or self._aids.maps is not None:
+        if frame.key.slice in self._settled or self._other or self._given.maps is not None:
             return True
         if collected := self._own.slices.get(frame.key.slice):
             return collected.whole
-        ky = frame.encoded.echoes.ky
+        ky = frame.kspace.echoes.ky
         return bool(np.ptp(ky) < len(ky))
 
     def _attach(self, frame: Frame) -> Iterator[Frame | Notice]:
@@ -187,7 +188,7 @@ class References:
                 return
         runs = collected.within(lines)
         description = (self._other or self._own).description
-        have, need = runs[0].lines.data.shape[1], frame.encoded.echoes.blocks[0].shape[1]
+        have, need = runs[0].lines.data.shape[1], frame.kspace.echoes.blocks[0].shape[1]
         order = channel_order(description.coil_names, have, self._description.coil_names, need)
         if order is None:
             raise InputError(
@@ -198,11 +199,11 @@ class References:
             runs = [_with_channels(run, order) for run in runs]
         reference = self._encode(description, runs, frame)
         readout = reference.readout
-        self._readouts.setdefault(_fingerprint(frame.encoded.readout), frame.encoded.readout)
+        self._readouts.setdefault(_fingerprint(frame.kspace.readout), frame.kspace.readout)
         shared = self._readouts.setdefault(_fingerprint(readout), readout)
         self._settled[number] = replace(reference, readout=shared)
 
-    def _encode(self, description: ScanDescription, runs: list[Run], frame: Frame) -> Encoded:
+    def _encode(self, description: ScanDescription, runs: list[Stretch], frame: Frame) -> KSpace:
         lines = joined([run.lines for run in runs])
         encoding, steps = scan.encoding_of(description, lines.head), steps_of(lines.head)
         scan.check_matrix(encoding)
@@ -212,29 +213,31 @@ class References:
         rows = Rows(max(encoding.encoded.matrix[1], len(steps)), centre)
         polarity, overrides = self._polarity(description, lines, frame)
         if polarity is None:
-            encoded = encode_cartesian(lines.data, steps, rows, cartesian_path(encoding, lines, oversampling))
+            kspace = encode_cartesian(lines.data, steps, rows, cartesian_path(encoding, lines, oversampling))
         else:
             settings = self._settings.model_copy(update={"scan": overrides})
-            encoded = EpiEncoder(description, runs, polarity, rows, settings, oversampling).encode(runs)[1]
-            encoded = replace(encoded, echoes=replace(encoded.echoes, blocks=(np.concatenate(encoded.echoes.blocks),)))
-        return replace(encoded, ky_step=ky_step)
+            kspace = EpiEncoder(description, runs, polarity, rows, settings, oversampling).encode(runs)[1]
+            kspace = replace(kspace, echoes=replace(kspace.echoes, blocks=(np.concatenate(kspace.echoes.blocks),)))
+        return replace(kspace, ky_step=ky_step)
 
-    def _polarity(self, description: ScanDescription, lines: Lines, frame: Frame) -> tuple[Polarity | None, Scan]:
+    def _polarity(
+        self, description: ScanDescription, lines: Lines, frame: Frame
+    ) -> tuple[Polarity | None, ScanSettings]:
         """Return how an EPI reference is read, or None for a Cartesian one, and the overrides that apply to it."""
         encoding = scan.encoding_of(description, lines.head)
         same_length = lines.data.shape[2] == frame.heads["number_of_samples"][0]
-        overrides = self._settings.scan.model_copy(update={"shots": None}) if same_length else Scan()
-        marked = find_polarity(description, lines, Scan()).marked(lines).any()
+        overrides = self._settings.scan.model_copy(update={"shots": None}) if same_length else ScanSettings()
+        marked = find_polarity(description, lines, ScanSettings()).marked(lines).any()
         # Unmarked lines are EPI only if they are like those of a scan that is itself unmarked.
         alike = encoding == scan.encoding_of(self._description, frame.heads) or scan.says_epi(encoding)
         unmarked_epi = same_length and alike and not flagged(frame.heads, Flag.REVERSE).any()
         return find_polarity(description, lines, overrides) if marked or unmarked_epi else None, overrides
 
 
-def _with_channels(run: Run, order: list[int]) -> Run:
+def _with_channels(run: Stretch, order: list[int]) -> Stretch:
     navigators = replace(run.navigators, data=run.navigators.data[:, order]) if run.navigators else None
     return replace(run, lines=replace(run.lines, data=run.lines.data[:, order]), navigators=navigators)
 
 
-def _fingerprint(readout: Readout) -> tuple[bytes, bytes]:
+def _fingerprint(readout: Trajectory) -> tuple[bytes, bytes]:
     return readout.k.tobytes(), b"" if readout.demodulation is None else readout.demodulation.tobytes()

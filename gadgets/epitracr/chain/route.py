@@ -8,13 +8,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from epitracr.chain import limits, scan
-from epitracr.chain.items import FrameKey, Notice
-from epitracr.core.arrays import Index, Mask
+from epitracr.data.arrays import Index, Mask
+from epitracr.data.description import ScanDescription
+from epitracr.data.frame import FrameKey, Notice
+from epitracr.data.headers import ACQUISITION_HEAD, Flag, Records
+from epitracr.data.messages import Lines
 from epitracr.errors import InputError
-from epitracr.mrd.description import ScanDescription
-from epitracr.mrd.layout import ACQUISITION_HEAD, Flag, Records
-from epitracr.mrd.messages import Lines
+from epitracr.protocol import limits, scan
 
 
 class Kind(IntEnum):
@@ -40,7 +40,7 @@ class NoImageLinesError(InputError):
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class Stretch:
     """Consecutive lines of one image, reference or noise measurement. Where a run ends is chance."""
 
     kind: Kind
@@ -129,7 +129,7 @@ def split(blocks: Iterable[Lines]) -> Iterator[tuple[Kind, FrameKey, Lines]]:
             yield _KINDS[kind & 7], FrameKey(repetition, slice_, contrast, phase, set_, average), block[start:stop]
 
 
-def route(description: ScanDescription, blocks: Iterable[Lines]) -> Iterator[Run | Notice]:
+def route(description: ScanDescription, blocks: Iterable[Lines]) -> Iterator[Stretch | Notice]:
     """Yield the runs of image, reference and noise lines, and set the rest aside.
 
     Lines that are both image and reference come twice: as REFERENCE, then as EMBEDDED.
@@ -139,7 +139,7 @@ def route(description: ScanDescription, blocks: Iterable[Lines]) -> Iterator[Run
     for kind, key, lines in split(blocks):
         counts[kind] += len(lines)
         if kind is Kind.NOISE:
-            yield Run(kind, key, lines)
+            yield Stretch(kind, key, lines)
         elif kind not in (Kind.IMAGE, Kind.EMBEDDED):
             yield from shots.mark(kind, key, lines)
         elif images.admit(lines):
@@ -211,7 +211,7 @@ class ShotMarker:
         self._latest: dict[tuple[int, int], _Navigators] = {}
         self._slice: dict[bool, int] = {}
 
-    def mark(self, kind: Kind, key: FrameKey, lines: Lines) -> Iterator[Run | Notice]:
+    def mark(self, kind: Kind, key: FrameKey, lines: Lines) -> Iterator[Stretch | Notice]:
         """Take in one run, and yield it if it holds image or reference lines."""
         if kind in (Kind.OTHER, Kind.NOISE):
             return
@@ -237,7 +237,7 @@ class ShotMarker:
         if navigators and not np.isfinite(navigators.data.view(np.float32)).all():
             navigators = None
             yield Notice("warning", f"{key}: navigators with non-finite samples were left out.")
-        yield Run(kind, key, lines, navigators, starts_shot)
+        yield Stretch(kind, key, lines, navigators, starts_shot)
 
     def _keep(self, group: _Navigators | None, kind: Kind, key: FrameKey, lines: Lines) -> None:
         if not (group and group.growing and (group.kind, group.repetition) == (kind, key.repetition)):

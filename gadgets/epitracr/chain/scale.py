@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from epitracr.chain import limits, scan
 from epitracr.chain.faults import UntilFault
-from epitracr.chain.items import Corrected, Notice
-from epitracr.core.arrays import Complex
-from epitracr.mrd.description import ScanDescription
+from epitracr.data.arrays import Complex
+from epitracr.data.description import ScanDescription
+from epitracr.data.frame import Notice
+from epitracr.data.result import Corrected
+from epitracr.protocol import limits, scan
 
 _HEADROOM = 4
 """How many times brighter than the first images a later one may be without clipping."""

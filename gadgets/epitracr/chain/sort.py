@@ -3,16 +3,16 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from epitracr.chain import limits, scan
 from epitracr.chain.buffer import Bundle, lost
 from epitracr.chain.encode import EpiEncoder, Rows, likeliest_centre
-from epitracr.chain.items import Frame, Notice
-from epitracr.chain.pattern import Stated
-from epitracr.chain.route import Run, joined, steps_of
-from epitracr.chain.shots import Polarity, find_polarity, looks_like_flyback, looks_mirrored
+from epitracr.chain.route import Stretch, joined, steps_of
+from epitracr.data.description import ScanDescription
+from epitracr.data.frame import Frame, Notice
+from epitracr.data.messages import Lines
 from epitracr.errors import InputError
-from epitracr.mrd.description import ScanDescription
-from epitracr.mrd.messages import Lines
+from epitracr.protocol import limits, scan
+from epitracr.protocol.pattern import Stated
+from epitracr.protocol.shots import Polarity, find_polarity, looks_like_flyback, looks_mirrored
 from epitracr.settings import Settings
 
 
@@ -38,7 +38,7 @@ class Sorter:
         self._shape: tuple[int, ...] | None = None
         self._encoder: EpiEncoder | None = None
 
-    def __call__(self, items: Iterable[Bundle | Run | Notice]) -> Iterator[Frame | Run | Notice]:
+    def __call__(self, items: Iterable[Bundle | Stretch | Notice]) -> Iterator[Frame | Stretch | Notice]:
         for item in items:
             if isinstance(item, Bundle):
                 yield from self._sort(item)
@@ -63,11 +63,11 @@ class Sorter:
         if max(bundle.steps) - min(bundle.steps) >= self._encoder.rows.count:
             yield lost(bundle.key, f"its lines span more than the {self._encoder.rows.count} rows of the first image")
             return
-        heads, encoded, shift = self._encoder.encode(bundle.runs, bundle.embedded)
+        heads, kspace, shift = self._encoder.encode(bundle.runs, bundle.embedded)
         frame = SortedFrame(
             bundle.key,
             heads,
-            encoded,
+            kspace,
             received=bundle.runs[-1].lines.received,
             polarity=self._encoder.polarity,
             path_source=self._encoder.path.source,
@@ -114,7 +114,7 @@ class Sorter:
 
     def _doubts(self, frame: SortedFrame, span: range) -> Iterator[Notice]:
         """Say what had to be assumed, and where the lines speak against it."""
-        if looks_mirrored(frame.encoded.echoes):
+        if looks_mirrored(frame.kspace.echoes):
             yield Notice(
                 "warning",
                 "Every second line seems to run the other way than assumed, which overlays the image with its mirror "
@@ -122,12 +122,12 @@ class Sorter:
             )
         elif frame.polarity.source == "flyback" and self._settings.scan.polarity == "auto":
             yield Notice(
-                "info" if looks_like_flyback(frame.encoded.navigators) else "warning",
+                "info" if looks_like_flyback(frame.kspace.navigators) else "warning",
                 "No line is marked as reversed, so the readout is taken as flyback. If it alternates, the image is "
                 "wrong. Set scan.polarity to say which.",
             )
         stated = scan.encoding_of(self._description, frame.heads).acceleration
-        if span.step == 1 < stated and len(span) <= frame.encoded.rows / stated + 1:
+        if span.step == 1 < stated and len(span) <= frame.kspace.rows / stated + 1:
             yield Notice(
                 "warning",
                 f"The header states an acceleration of {stated}, but the {len(span)} lines are numbered without gaps, "

@@ -5,16 +5,16 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from epitracr.chain import scan
 from epitracr.chain.faults import UntilFault
 from epitracr.chain.finish import is_partial_fourier, sampling_of
-from epitracr.chain.items import Frame, FrameKey, Notice
 from epitracr.chain.pipeline import frames
 from epitracr.chain.route import Kind, kinds_of
 from epitracr.chain.sort import SortedFrame
+from epitracr.data.description import ScanDescription
+from epitracr.data.frame import Frame, FrameKey, Notice
+from epitracr.data.messages import Lines
 from epitracr.errors import InputError
-from epitracr.mrd.description import ScanDescription
-from epitracr.mrd.messages import Lines
+from epitracr.protocol import scan
 from epitracr.settings import Settings
 
 _MOST_NOTICES = 10
@@ -86,21 +86,21 @@ def _header(description: ScanDescription) -> Iterator[tuple[str, str]]:
 
 
 def _acquisition(frame: SortedFrame) -> Iterator[tuple[str, str]]:
-    encoded, sampling = frame.encoded, sampling_of(frame, turned=False)
-    _, coils, samples = encoded.echoes.blocks[0].shape
-    readout = f"{samples} samples for {encoded.readout.width} pixels, {_PATHS[frame.path_source]}"
-    yield "Readout", readout + (", off centre" if encoded.readout.demodulation is not None else "")
+    kspace, sampling = frame.kspace, sampling_of(frame, turned=False)
+    _, coils, samples = kspace.echoes.blocks[0].shape
+    readout = f"{samples} samples for {kspace.readout.width} pixels, {_PATHS[frame.path_source]}"
+    yield "Readout", readout + (", off centre" if kspace.readout.demodulation is not None else "")
     yield "Polarity", _POLARITIES[frame.polarity.source] + (", already flipped" if frame.polarity.flipped else "")
-    centre = int(frame.heads["idx"]["kspace_encode_step_1"][0]) - int(encoded.echoes.ky[0]) - frame.ky_shift
+    centre = int(frame.heads["idx"]["kspace_encode_step_1"][0]) - int(kspace.echoes.ky[0]) - frame.ky_shift
     parts = [
-        f"{sampling.lines} of {encoded.rows} lines in {_counted_noun(sampling.shots, 'shot')}",
+        f"{sampling.lines} of {kspace.rows} lines in {_counted_noun(sampling.shots, 'shot')}",
         f"acceleration {sampling.acceleration}" if sampling.acceleration > 1 else "",
         "partial Fourier" if is_partial_fourier(frame) else "",
         {1: "blips up", -1: "blips down", 0: "blips both ways"}[sampling.blip],
         f"centre line {centre}",
     ]
     yield "Phase encode", ", ".join(filter(None, parts))
-    yield "Navigators", f"{len(encoded.navigators.ky)} for each image" if encoded.navigators else "none"
+    yield "Navigators", f"{len(kspace.navigators.ky)} for each image" if kspace.navigators else "none"
     whitening = "not whitened" if frame.whitening is None else f"{len(frame.whitening)} live, whitened"
     yield "Coils", f"{coils}, {whitening}"
 

@@ -6,14 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from epitracr.chain import limits
-from epitracr.chain.items import Aids, Frame, Noise, Notice
-from epitracr.chain.route import Kind, NoImageLinesError, Run, split
-from epitracr.core.arrays import Complex
-from epitracr.core.noise import live_channels, whitening_matrix
+from epitracr.chain.route import Kind, NoImageLinesError, Stretch, split
+from epitracr.coils.whitening import live_channels, whitening_matrix
+from epitracr.data.arrays import Complex
+from epitracr.data.calibration import CalibrationData, Noise
+from epitracr.data.description import ScanDescription
+from epitracr.data.frame import Frame, Notice
+from epitracr.data.messages import Lines
 from epitracr.errors import InputError
-from epitracr.mrd.description import ScanDescription
-from epitracr.mrd.messages import Lines
+from epitracr.protocol import limits
 from epitracr.settings import Settings
 
 _BANDWIDTH = 0.793
@@ -69,7 +70,7 @@ def channel_order(names: Sequence[str], count: int, wanted: Sequence[str], wante
 
 
 def whiten(
-    items: Iterable[Frame | Run | Notice], description: ScanDescription, settings: Settings, aids: Aids
+    items: Iterable[Frame | Stretch | Notice], description: ScanDescription, settings: Settings, given: CalibrationData
 ) -> Iterator[Frame | Notice]:
     """Take in the noise lines up to the first frame. One matrix then serves the whole run."""
     meter = _Meter(description)
@@ -80,43 +81,43 @@ def whiten(
                 yield item
             elif isinstance(item, Frame):
                 if not started:
-                    _hand_over(meter, aids)
+                    _hand_over(meter, given)
                 if not started and settings.coils.whiten:
-                    matrix = yield from _choose(meter, description, aids, item)
+                    matrix = yield from _choose(meter, description, given, item)
                 started = True
                 yield item if matrix is None else replace(item, whitening=matrix)
             elif not started:
                 meter.add(item.lines)
     except InputError as fault:
         # An adjustment scan may hold other lines beside the noise on which later scans depend.
-        if started or not _hand_over(meter, aids) or not isinstance(fault, NoImageLinesError):
+        if started or not _hand_over(meter, given) or not isinstance(fault, NoImageLinesError):
             raise
         yield Notice("info", "Kept the noise measurement for later scans.")
 
 
-def _hand_over(meter: _Meter, aids: Aids) -> bool:
+def _hand_over(meter: _Meter, given: CalibrationData) -> bool:
     """Give the scan's own noise to whoever keeps it, and tell whether that happened."""
     noise = meter.noise()
-    if noise is None or aids.keep_noise is None:
+    if noise is None or given.keep_noise is None:
         return False
-    aids.keep_noise(noise)
+    given.keep_noise(noise)
     return True
 
 
 def _choose(
-    meter: _Meter, description: ScanDescription, aids: Aids, frame: Frame
+    meter: _Meter, description: ScanDescription, given: CalibrationData, frame: Frame
 ) -> Generator[Notice, None, Complex | None]:
     """Return the matrix from the first noise measurement that fits: the one given, then the scan's own."""
     if meter.skipped:
         yield Notice("warning", f"{meter.skipped} noise lines with non-finite samples or other channels were left out.")
-    measurements = [noise for noise in (aids.noise, meter.noise()) if noise]
+    measurements = [noise for noise in (given.noise, meter.noise()) if noise]
     if description.noise_measurement_id and not measurements:
         yield Notice(
             "warning",
             "The noise measurement on which this scan depends is missing, so the channels are not whitened. "
             "Send it to the server first, or give it with --noise.",
         )
-    coils = frame.encoded.echoes.blocks[0].shape[1]
+    coils = frame.kspace.echoes.blocks[0].shape[1]
     for noise in measurements:
         order = channel_order(noise.coil_names, len(noise.covariance), description.coil_names, coils)
         if order is None:

@@ -43,10 +43,10 @@ def batch(
     if output.exists() and not output.is_dir():
         raise UsageError(f"{output} is a file. Name a folder for the study.")
 
-    from epitracr.service.batch import run_batch
-    from epitracr.service.batch_plan import plan
-    from epitracr.service.batch_pool import dask_pool, local_pool
-    from epitracr.service.batch_tree import Outcome, Tree
+    from epitracr.study.batch import run_batch
+    from epitracr.study.plan import plan
+    from epitracr.study.pool import dask_pool, local_pool
+    from epitracr.study.tree import Outcome, Tree
 
     runs, tree, numbers = plan(inputs, task), Tree(output.resolve(), overwrite=overwrite), count(1)
 

@@ -27,9 +27,9 @@ def demo(
     overwrite: Overwrite = False,
 ) -> None:
     """Simulate a drifting 2-shot series, correct it through a server on this machine, and show before and after."""
-    from epitracr.mrd.outputs import check_output, staged, writing
-    from epitracr.service.demo import PROTOCOL, compare_methods
-    from epitracr.service.demo_picture import save_picture
+    from epitracr.demo.picture import save_picture
+    from epitracr.demo.series import PROTOCOL, compare_methods
+    from epitracr.formats.outputs import check_output, staged, writing
 
     names = (Path(f"epitracr-demo-{number}.png" if number > 1 else "epitracr-demo.png") for number in count(1))
     output = output or next(name for name in names if overwrite or not name.exists())

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from rich.progress import Progress
 
-    from epitracr.chain.items import Notice, Result
+    from epitracr.data.frame import Notice
+    from epitracr.data.result import Result
 
 _SHOWN_OF_A_KIND = 3
 _MOST_KINDS = 50
@@ -41,7 +42,7 @@ class Display:
         self._draw()
 
     def __call__(self, item: "Result | Notice") -> None:
-        from epitracr.chain.items import Notice
+        from epitracr.data.frame import Notice
 
         if isinstance(item, Notice):
             self._message(_PREFIXES[item.level] + item.text)

@@ -7,7 +7,7 @@ from epitracr.commands.network import HOST, PORT, Host, Port, Timeout
 
 def ping(host: Host = HOST, port: Port = PORT, timeout: Timeout = 5.0) -> None:
     """Check that a server answers. The exit status is 0 if it does."""
-    from epitracr.service.client import ask_version
+    from epitracr.server.client import ask_version
 
     start = time.monotonic()
     version = ask_version(host, port, timeout)

@@ -33,7 +33,7 @@ def recon(
     """Reconstruct a scan into ghost-free images."""
     settings = settings_from(config, overrides)
 
-    from epitracr.service.run import run_recon
+    from epitracr.recon import run_recon
 
     start = time.monotonic()
     place = "standard output" if str(output) == "-" else output

@@ -14,7 +14,7 @@ from epitracr.commands.options import Overrides, Overwrite, Scan, parse_override
 from epitracr.errors import InputError
 
 if TYPE_CHECKING:
-    from epitracr.mrd.wire import ConfigFile, ConfigText
+    from epitracr.formats.mrd.wire import ConfigFile, ConfigText
 
 
 def replay(
@@ -42,11 +42,11 @@ def replay(
     overwrite: Overwrite = False,
 ) -> None:
     """Send a scan to a server, save the images and print their latency."""
-    from epitracr.chain.items import Notice
-    from epitracr.mrd.outputs import check_output
-    from epitracr.mrd.sinks import open_sink
-    from epitracr.mrd.sources import open_scan
-    from epitracr.service import replay as client
+    from epitracr.data.frame import Notice
+    from epitracr.formats.outputs import check_output
+    from epitracr.formats.sinks import open_sink
+    from epitracr.formats.sources import open_scan
+    from epitracr.server import replay as client
 
     check_output(output, overwrite=overwrite, inputs=[scan])
     chain, parameters = _request(scan, config, parse_overrides(overrides))
@@ -87,8 +87,8 @@ def _request(
 ) -> tuple["ConfigFile | ConfigText", dict[str, object]]:
     """Return the config and the parameters to send. Settings are checked here, where a mistake is bad usage."""
     from epitracr.configuration import load_settings
-    from epitracr.mrd.wire import ConfigFile, ConfigText
-    from epitracr.service.replay import DEFAULT_CONFIG, recorded_request
+    from epitracr.formats.mrd.wire import ConfigFile, ConfigText
+    from epitracr.server.replay import DEFAULT_CONFIG, recorded_request
 
     load_settings(None, overrides)
     if config is None:
@@ -103,7 +103,7 @@ def _request(
 
 
 def _is_for_noise(chain: "ConfigFile | ConfigText") -> bool:
-    from epitracr.service.request import read_config
+    from epitracr.server.request import read_config
 
     try:
         return read_config(chain).noise_only
@@ -112,8 +112,8 @@ def _is_for_noise(chain: "ConfigFile | ConfigText") -> bool:
 
 
 def _totals(latencies: list[float], seconds: float) -> str:
-    from epitracr.service.scan_log import latency_figures, latency_text
-    from epitracr.service.summary import counted
+    from epitracr.quality.summary import counted
+    from epitracr.server.scan_log import latency_figures, latency_text
 
     figures = latency_figures([latency for latency in latencies if not math.isnan(latency)])
     timing = latency_text(figures) if figures else "latency unknown"

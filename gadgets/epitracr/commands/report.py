@@ -30,10 +30,10 @@ def report(
     """Judge the quality of a run, on one HTML page."""
     settings = settings_from(config, overrides)
 
-    from epitracr.mrd.outputs import check_output
+    from epitracr.formats.outputs import check_output
+    from epitracr.quality.finished import open_finished, report_finished
     from epitracr.quality.report import read_findings
-    from epitracr.service.finished import open_finished, report_finished
-    from epitracr.service.run import run_recon
+    from epitracr.recon import run_recon
 
     check_output(output, overwrite=overwrite, inputs=[scan])
     if finished := open_finished(scan):

@@ -46,11 +46,11 @@ def serve(
 ) -> None:
     """Reconstruct the scans that Gadgetron, its client or a scanner sends. There is no authentication."""
     from epitracr.configuration import load_settings
-    from epitracr.service.noise_store import default_folder
-    from epitracr.service.scan import Site
-    from epitracr.service.scan_log import logger
-    from epitracr.service.server import Server
-    from epitracr.service.session import SessionOptions
+    from epitracr.server.noise_store import default_folder
+    from epitracr.server.scan import Site
+    from epitracr.server.scan_log import logger
+    from epitracr.server.server import Server
+    from epitracr.server.session import SessionOptions
 
     site = Site(noise_store or default_folder(), parse_overrides(overrides))
     load_settings(None, site.overrides)
@@ -73,7 +73,7 @@ def serve(
 
 
 def _start_log(log_format: LogFormat) -> None:
-    from epitracr.service.scan_log import JsonFormatter
+    from epitracr.server.scan_log import JsonFormatter
 
     handler = logging.StreamHandler()
     text = logging.Formatter("%(asctime)s %(levelname)s %(message)s")

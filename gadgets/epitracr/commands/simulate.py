@@ -49,8 +49,8 @@ def simulate(
     overwrite: Overwrite = False,
 ) -> None:
     """Write a scan with known errors, and its truth beside it as .npz."""
-    from epitracr.mrd.outputs import check_output, is_pipe, staged, writing
-    from epitracr.mrd.sinks import write_scan
+    from epitracr.formats.outputs import check_output, is_pipe, staged, writing
+    from epitracr.formats.sinks import write_scan
     from epitracr.simulate import SimulatedScan
     from epitracr.simulate.options import protocol_from
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epitracr.core.arrays import Mask, Real
-from epitracr.core.ghost import ghost_level, object_mask
+from epitracr.data.arrays import Mask, Real
+from epitracr.tracr.ghost import ghost_level, object_mask
 
 _THRESHOLDS = (0.0, 0.25, 0.35, 0.5)
 _QUIETEST = 0.1

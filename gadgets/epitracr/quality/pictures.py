@@ -12,7 +12,7 @@ from matplotlib.image import imsave
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from epitracr.core.arrays import Real
+from epitracr.data.arrays import Real
 from epitracr.quality.record import SliceRecord
 from epitracr.quality.stability import Weisskoff
 from epitracr.quality.verdict import GHOST_CHECK

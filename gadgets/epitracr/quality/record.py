@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from epitracr.chain.items import FrameKey, Notice, Result
-from epitracr.core.arrays import Mask, Real
+from epitracr.data.arrays import Mask, Real
+from epitracr.data.frame import FrameKey, Notice
+from epitracr.data.result import Result
 from epitracr.errors import InputError
-from epitracr.mrd.nifti_geometry import Plane, by_position
+from epitracr.formats.nifti.geometry import Plane, by_position
 from epitracr.quality.ghost import MovingOutline, ghost_figures
 from epitracr.quality.stability import Squares, Trend, Weisskoff
 

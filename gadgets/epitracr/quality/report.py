@@ -16,9 +16,9 @@ from typing import TypeAlias
 import numpy as np
 
 from epitracr import __version__
+from epitracr.data.description import ScanDescription
 from epitracr.errors import UsageError
-from epitracr.mrd.description import ScanDescription
-from epitracr.mrd.outputs import check_output, staged, writing
+from epitracr.formats.outputs import check_output, staged, writing
 from epitracr.quality.record import RunRecord
 from epitracr.quality.verdict import Echo, Reason, judge
 from epitracr.settings import Settings

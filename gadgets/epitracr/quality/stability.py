@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epitracr.core.arrays import Mask, Real
+from epitracr.data.arrays import Mask, Real
 
 _TERMS = 3
 _WIDEST = 21

@@ -6,7 +6,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from epitracr.core.arrays import Real
+from epitracr.data.arrays import Real
 from epitracr.quality.ghost import fills_every_row
 from epitracr.quality.record import RunRecord, SliceRecord, in_order, with_signal
 

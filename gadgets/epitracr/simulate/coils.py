@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from epitracr.core.arrays import Complex, Real
+from epitracr.data.arrays import Complex, Real
 from epitracr.simulate.protocol import Coils
 
 _RING = (0.50, 0.44)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from epitracr.core.arrays import Complex, Real
-from epitracr.mrd.layout import ACQUISITION_HEAD, TICK_SECONDS, Flag, Records
-from epitracr.mrd.messages import Lines
+from epitracr.data.arrays import Complex, Real
+from epitracr.data.headers import ACQUISITION_HEAD, TICK_SECONDS, Flag, Records
+from epitracr.data.messages import Lines
 from epitracr.simulate.gradient import WINDOW_US, Gradient
 from epitracr.simulate.protocol import Protocol
 from epitracr.simulate.scene import Scene

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epitracr.core.arrays import Real
+from epitracr.data.arrays import Real
 from epitracr.simulate.protocol import Protocol
 
 LOBE_US = 560

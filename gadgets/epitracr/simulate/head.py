@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epitracr.core.arrays import Complex, Real
+from epitracr.data.arrays import Complex, Real
 
 HALF_AXES = (0.41, 0.34)
 MARKER = (-0.2, 0.12)

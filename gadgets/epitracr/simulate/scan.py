@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from epitracr.core.arrays import Complex
-from epitracr.mrd.layout import Flag
-from epitracr.mrd.messages import Lines
+from epitracr.data.arrays import Complex
+from epitracr.data.headers import Flag
+from epitracr.data.messages import Lines
 from epitracr.simulate.coils import noise_mixing
 from epitracr.simulate.converter import labelled, plain_lines
 from epitracr.simulate.gradient import WINDOW_US

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epitracr.core.arrays import Complex, Real
+from epitracr.data.arrays import Complex, Real
 from epitracr.simulate.coils import sensitivities
 from epitracr.simulate.head import Section, girth
 from epitracr.simulate.protocol import Protocol

@@ -7,8 +7,8 @@ from itertools import product
 import numpy as np
 from numpy.typing import NDArray
 
-from epitracr.core.arrays import Index, Mask, Real
-from epitracr.mrd.layout import Flag
+from epitracr.data.arrays import Index, Mask, Real
+from epitracr.data.headers import Flag
 from epitracr.simulate.gradient import ECHO_SPACING_MS
 from epitracr.simulate.protocol import Protocol, Reference
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from epitracr.core.arrays import Complex, Real
+from epitracr.data.arrays import Complex, Real
 from epitracr.simulate.gradient import Gradient
 from epitracr.simulate.protocol import Protocol, Reference
 from epitracr.simulate.scene import Scene, State, waves

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from epitracr.core.arrays import Complex, Mask, Real
+from epitracr.data.arrays import Complex, Mask, Real
 from epitracr.simulate.head import MARKER, Section, girth
 from epitracr.simulate.scene import Scene, pixel_positions, waves
 

@@ -1,0 +1,1 @@
+"""The receive array: whitening, compression, sensitivities, unfolding and combination."""

@@ -1,0 +1,88 @@
+"""What the correction finds and makes."""
+
+from dataclasses import dataclass
+
+from epitracr.data.arrays import Complex, Real
+from epitracr.data.frame import Frame, FrameKey
+from epitracr.data.messages import Image
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """The errors of one frame. Every array has one value for each echo set; a set without lines reads 0."""
+
+    delay: Real
+    phase: Real
+    delay_error: Real
+    """One standard deviation; NaN where the method gives none."""
+    phase_error: Real
+    source: str
+    """Where the values come from: `fit`, `navigator`, `previous` or `none`."""
+    steps: int = 0
+    """Iterations that the solver took."""
+    unexplained: float = float("nan")
+    """The share of the signal energy that the model leaves unexplained."""
+    drift: float = 0.0
+    """The frequency drift that was removed, in radians from one echo to the next."""
+    terms: tuple[str, ...] = ()
+    """The terms in use beyond delay and phase."""
+
+
+@dataclass(frozen=True, eq=False)
+class Corrected:
+    """A frame without its ghost, at the acquired resolution."""
+
+    frame: Frame
+    pixels: Complex
+    """[rows, width] over the encoded FOV, zero-filled. One scale holds for the whole run."""
+    estimates: Estimates
+    ghost: float
+    """RMS outside the object over the image's maximum, in percent; NaN if the object fills the FOV."""
+    warnings: tuple[str, ...] = ()
+    uncorrected: Complex | None = None
+    """The same image without the correction, if it was asked for."""
+
+
+@dataclass(frozen=True, eq=False)
+class CorrectedLines:
+    """A frame's whitened lines on a Cartesian grid, without their errors: [line, coil, kx], kx = 0 at width // 2."""
+
+    frame: Frame
+    lines: Complex
+    reference_lines: Complex | None
+    """Those of `frame.reference`, the first time that it is seen."""
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How an image was sampled, as its lines show it."""
+
+    shots: int
+    acceleration: int
+    lines: int
+    blip: int
+    """+1 if ky rises along the echo train, -1 if it falls, 0 if the shots differ."""
+    turned: bool
+    """Whether both in-plane axes were reversed against a plain inverse FFT."""
+    start_tick: int
+    """The time stamp of the first line."""
+    stride: int = 1
+    """The ky steps from one echo of a shot to the next."""
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A finished image and the figures that go with it."""
+
+    key: FrameKey
+    image: Image
+    estimates: Estimates
+    sampling: Sampling
+    ghost: float
+    warnings: tuple[str, ...] = ()
+    clipped: int = 0
+    """Pixels that did not fit into uint16."""
+    uncorrected: Real | None = None
+    """Magnitude without the correction, on the image's grid and scale, if it was asked for."""
+    received: float = 0.0

@@ -1,0 +1,1 @@
+"""The demo: a simulated series through a server, and its picture."""

@@ -1,0 +1,1 @@
+"""The operators: readout, segmented FFT, phase and SENSE."""

@@ -1,0 +1,1 @@
+"""The MRD format: XML header, stream codec and HDF5 files."""

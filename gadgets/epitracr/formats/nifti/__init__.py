@@ -1,0 +1,1 @@
+"""4D NIfTI series with their BIDS sidecars and tables of frames."""

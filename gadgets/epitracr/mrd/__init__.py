@@ -1,1 +1,0 @@
-"""The MRD format: header, wire codec, file readers and writers. Nothing here touches a socket."""

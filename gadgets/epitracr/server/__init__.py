@@ -1,0 +1,1 @@
+"""The MRD server, the Gadgetron bridge and the replay client."""

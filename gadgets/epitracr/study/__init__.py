@@ -1,0 +1,1 @@
+"""Batches, and the BIDS tree that they fill."""

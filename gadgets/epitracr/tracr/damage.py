@@ -1,0 +1,67 @@
+"""Faults in the samples of a frame: no signal, lines of zeros, and spikes."""
+
+import numpy as np
+
+from epitracr.data.arrays import Real
+from epitracr.data.kspace import KSpace
+
+_CENTRE = 8.0
+"""In k-space steps. Within this radius the echo itself can look like a spike."""
+_SPIKE = 36.0
+_RIVALS = 4
+"""A spike has `_SPIKE` times the power of all but so many lines. An object's own peaks come in several at once."""
+_HARMLESS = 1e-3
+"""As a share of the power at the peak of k-space."""
+
+
+class UnusableFrameError(Exception):
+    """The samples of one frame allow no image. Later frames may."""
+
+
+def require_signal(level: float) -> None:
+    """Refuse a frame by the size of its samples."""
+    if not np.isfinite(level):
+        raise UnusableFrameError("it holds non-finite samples (NaN or infinity). Check the conversion of the raw data")
+    if level == 0:
+        raise UnusableFrameError("all its samples are zero. Check the coils and the conversion of the raw data")
+
+
+class Inspector:
+    """Looks for damage in frames that have the lines of `encoded`."""
+
+    def __init__(self, kspace: KSpace) -> None:
+        echoes = kspace.echoes
+        self._ky = echoes.ky[echoes.by_polarity]
+        kx = kspace.readout.k[echoes.reverse[echoes.by_polarity].astype(np.intp)].T
+        self._by_ky = np.argsort(self._ky)
+        self._outer = np.hypot(kx, self._ky) > _CENTRE
+
+    def damage(self, power: Real) -> tuple[str, ...]:
+        """Return warnings for a frame's `power` [sample, line], in the order of `mix_coils`, or refuse the frame."""
+        found = []
+        if blank := self._blank_lines(power):
+            found.append(f"{blank} lines at the edge of k-space hold only zeros, so the image is less sharp.")
+        if self._has_spike(power):
+            found.append("The frame holds a spike, which draws stripes over the image. Leave it out of the series.")
+        return tuple(found)
+
+    def _blank_lines(self, power: Real) -> int:
+        """Count the lines of zeros at the ends of k-space. Any others refuse the frame."""
+        filled = np.count_nonzero(power > 0, axis=0)
+        measured = self._ky[filled > 0]
+        if filled[filled > 0].min() < len(power) / 2:  # Coarsely rounded samples fade to zero by themselves.
+            return 0
+        blank, low, high = len(self._ky) - len(measured), measured.min(), measured.max()
+        if blank and (not low < 0 < high or np.count_nonzero((self._ky >= low) & (self._ky <= high)) > len(measured)):
+            raise UnusableFrameError(f"{blank} of its lines hold only zeros. Check the conversion of the raw data")
+        return blank
+
+    def _has_spike(self, power: Real) -> bool:
+        if len(self._ky) <= 2 * _RIVALS:
+            return False
+        outer, whole = (part.max(axis=0)[self._by_ky] for part in (power * self._outer, power))
+        # A bad shim moves the echo away from the centre. Unlike a spike, it shows in the next lines too.
+        echo = int(np.minimum(whole[:-1], whole[1:]).argmax())
+        rival = np.sort(outer)[-1 - _RIVALS]
+        outer[max(echo - 1, 0) : echo + 3] = 0
+        return bool(rival > 0 and outer.max() > max(_SPIKE * rival, _HARMLESS * whole.max()))
