@@ -71,7 +71,7 @@ class CoilSettings(_Section):
 class ScanSettings(_Section):
     """Overrides for what the lines or the header get wrong or leave out."""
 
-    shots: int | None = Field(default=None, ge=1, le=64, description="Shots per image. Empty: told from the lines.")
+    shots: int | None = Field(default=None, ge=1, le=256, description="Shots per image. Empty: told from the lines.")
     polarity: Literal["auto", "flags", "forward-first", "reversed-first", "flyback"] = Field(
         default="auto",
         description="The readout direction of each line. flags: from the reverse flag. forward-first and "

@@ -66,7 +66,7 @@ def test_unflagged_lines_of_a_cartesian_encoding_are_no_images():
 
 
 def with_z(size, **counts):
-    return header(replace(encoding(counts=counts), kspace=Space((16, 16, size), (200, 200, 3))))
+    return header(replace(encoding(counts=counts), encoded=Space((16, 16, size), (200, 200, 3))))
 
 
 REFUSED = {

@@ -8,6 +8,7 @@ import numpy as np
 
 from epitracr.chain.correct_methods import Method, start_method
 from epitracr.chain.correct_slice import Observation, Slice, plan_for
+from epitracr.chain.host import Host
 from epitracr.data.arrays import Complex, Real
 from epitracr.data.frame import Frame, Notice
 from epitracr.data.result import Corrected, CorrectedLines
@@ -123,7 +124,12 @@ class _Corrector(Generic[_Output]):
 
 
 def correct(
-    items: Iterable[Frame | Notice], settings: Settings, *, maps: Complex | None = None, uncorrected: bool = False
+    items: Iterable[Frame | Notice],
+    settings: Settings,
+    *,
+    maps: Complex | None = None,
+    uncorrected: bool = False,
+    host: Host | None = None,
 ) -> Iterator[Corrected | Notice]:
     """Turn frames into ghost-free images. A frame that allows none is reported, and leaves no trace in later ones."""
     finish = partial(Slice.image, uncorrected=uncorrected)
@@ -131,7 +137,7 @@ def correct(
 
 
 def correct_lines(
-    items: Iterable[Frame | Notice], settings: Settings, *, maps: Complex | None = None
+    items: Iterable[Frame | Notice], settings: Settings, *, maps: Complex | None = None, host: Host | None = None
 ) -> Iterator[CorrectedLines | Notice]:
     """Turn frames into corrected Cartesian lines, for a chain that unfolds them itself."""
     if settings.correction.method == "page":

@@ -59,6 +59,7 @@ def sampling_of(frame: Frame, *, turned: bool) -> Sampling:
         turned=turned,
         start_tick=int(frame.heads["acquisition_time_stamp"][0]),
         stride=int(np.abs(jumps).min()),
+        multiband=len(frame.group.bands) if frame.group else 1,
     )
 
 
@@ -125,5 +126,17 @@ def _result(
     uncorrected = None if item.uncorrected is None else np.abs(item.uncorrected) * np.float32(scale.factor)
     image = Image(head, pixels, meta)
     return Result(
-        frame.key, image, item.estimates, sampling, item.ghost, item.warnings, clipped, uncorrected, frame.received
+        frame.key,
+        image,
+        item.estimates,
+        sampling,
+        item.ghost,
+        item.warnings,
+        clipped,
+        uncorrected,
+        frame.received,
+        item.check,
+        frame.role == "single-band",
+        item.separation,
+        frame.diffusion,
     )

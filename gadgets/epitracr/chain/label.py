@@ -51,6 +51,7 @@ def image_head(frame: Frame, encoding: Encoding, pixels: NDArray[Any], number: i
     head["image_type"] = _COMPLEX if pixels.dtype.kind == "c" else _MAGNITUDE
     head["matrix_size"] = (*pixels.shape[::-1], 1)
     head["field_of_view"] = encoding.recon.fov_mm
+    head["image_series_index"] = frame.role == "single-band"
     head["image_index"] = (number - 1) % _LARGEST_COUNT + 1
     return head
 
@@ -58,7 +59,7 @@ def image_head(frame: Frame, encoding: Encoding, pixels: NDArray[Any], number: i
 def image_meta(item: Corrected, sampling: Sampling, scale: Scale, clipped: int, method: str) -> dict[str, list[str]]:
     """Return the attributes for the scanner, under FIRE's names and Gadgetron's, and the figures of the correction."""
     estimates, heads = item.estimates, item.frame.heads
-    meta = {
+    meta: dict[str, list[str]] = {
         "DataRole": ["Image"],
         "Keep_image_geometry": ["1"],
         "ImageRowDir": _texts(heads["read_dir"][0].tolist()),
@@ -79,10 +80,17 @@ def image_meta(item: Corrected, sampling: Sampling, scale: Scale, clipped: int, 
         "TrACR_PhaseError": _texts(estimates.phase_error.tolist()),
         "TrACR_Drift": _texts([estimates.drift]),
         "TrACR_Ghost": _texts([item.ghost]),
+        "TrACR_Check": [item.check.grade],
+        "TrACR_Unexplained": _texts([item.check.unexplained]),
+        "TrACR_Artefact": _texts([item.check.artefact]),
+        "TrACR_Signal": [str(int(item.check.has_signal))],
+        "TrACR_Multiband": [str(sampling.multiband)],
         "TrACR_Shots": [str(sampling.shots)],
         "TrACR_Acceleration": [str(sampling.acceleration)],
         "TrACR_Repetition": [str(item.frame.key.repetition)],
     }
+    if estimates.field_hz:
+        meta["TrACR_Field"] = _texts(estimates.field_hz)
     if scale.top:
         # The window shows the lower half of the range, as the rest is headroom.
         meta["WindowCenter"], meta["WindowWidth"] = [str((scale.top + 1) // 4)], [str((scale.top + 1) // 2)]

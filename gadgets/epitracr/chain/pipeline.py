@@ -12,6 +12,7 @@ from epitracr.chain.census import refuse_multiband, report_absent
 from epitracr.chain.correct import correct, correct_lines
 from epitracr.chain.faults import UntilFault
 from epitracr.chain.finish import finish
+from epitracr.chain.host import Host
 from epitracr.chain.reference import References
 from epitracr.chain.route import route
 from epitracr.chain.sort import Sorter
@@ -25,6 +26,7 @@ from epitracr.protocol import scan
 from epitracr.settings import Settings
 
 _NOTHING = CalibrationData()
+_THIS_MACHINE = Host()
 
 
 def frames(
@@ -45,6 +47,7 @@ def reconstruct(
     to_scanner: bool = False,
     uncorrected: bool = False,
     live: bool = True,
+    host: Host = _THIS_MACHINE,
 ) -> Iterator[Result | Notice]:
     """Yield each image as soon as its last line is in.
 
@@ -52,16 +55,21 @@ def reconstruct(
     Unless the lines are `live`, the first repetition waits for the second, in case the header states too few averages.
     """
     with UntilFault(frames(description, lines, settings, given)) as source:
-        corrected = correct(source, settings, maps=given.maps, uncorrected=uncorrected)
+        corrected = correct(source, settings, maps=given.maps, uncorrected=uncorrected, host=host)
         yield from finish(corrected, description, settings, to_scanner=to_scanner, live=live)
 
 
 def corrected_lines(
-    description: ScanDescription, lines: Iterable[Lines], settings: Settings, given: CalibrationData = _NOTHING
+    description: ScanDescription,
+    lines: Iterable[Lines],
+    settings: Settings,
+    given: CalibrationData = _NOTHING,
+    *,
+    host: Host = _THIS_MACHINE,
 ) -> Iterator[Lines | Notice]:
     """Yield ghost-free Cartesian lines, for the rest of a Gadgetron chain to reconstruct."""
     with UntilFault(frames(description, lines, settings, given)) as source:
-        yield from as_acquisitions(correct_lines(source, settings, maps=given.maps), description)
+        yield from as_acquisitions(correct_lines(source, settings, maps=given.maps, host=host), description)
 
 
 def expected_images(description: ScanDescription, settings: Settings) -> int | None:

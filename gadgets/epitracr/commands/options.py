@@ -36,6 +36,18 @@ Overrides = Annotated[
 Reference = Annotated[Path | None, _input_option("A scan with the reference lines, if INPUT has none.")]
 Noise = Annotated[Path | None, _input_option("A noise measurement, to whiten the coils.")]
 Maps = Annotated[Path | None, _input_option("Complex coil maps: .npy, .npz or MRD images.")]
+Workers = Annotated[
+    int | None,
+    typer.Option(min=1, metavar="N", help="Cores for one scan. By default, all that this process may use."),
+]
+Before = Annotated[
+    list[str] | None,
+    typer.Option(metavar="MODULE:NAME", help="A gadget of your own, from k-space frames to frames; repeatable."),
+]
+After = Annotated[
+    list[str] | None,
+    typer.Option(metavar="MODULE:NAME", help="A gadget of your own, from images to images; repeatable."),
+]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing output.")]
 
 

@@ -63,3 +63,13 @@ class ScanDescription:
     echo_spacing_ms: float | None = None
     user_parameters: dict[str, float] = field(default_factory=dict)
     """The numeric user parameters, such as `BitsStored`."""
+
+
+@dataclass(frozen=True)
+class Diffusion:
+    """The diffusion weighting of one volume."""
+
+    b_value: float
+    """In s/mm²."""
+    direction: tuple[float, float, float]
+    """In the patient's axes, like `read_dir`."""

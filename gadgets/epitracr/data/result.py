@@ -1,9 +1,12 @@
 """What the correction finds and makes."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from epitracr.data.arrays import Complex, Real
+from epitracr.data.description import Diffusion
 from epitracr.data.frame import Frame, FrameKey
+from epitracr.data.headers import TICK_SECONDS
 from epitracr.data.messages import Image
 
 
@@ -26,11 +29,38 @@ class Estimates:
     """The frequency drift that was removed, in radians from one echo to the next."""
     terms: tuple[str, ...] = ()
     """The terms in use beyond delay and phase."""
+    field_hz: tuple[float, ...] = ()
+    """Each shot's mean field over the object, against the slice's first frame. Empty if it was not measured."""
+
+
+@dataclass(frozen=True)
+class SelfCheck:
+    """The one judgement of an image. Whatever tells the user of its quality rests on this."""
+
+    grade: Literal["good", "check", "bad"] = "good"
+    """Any but `good` comes with a warning that names the cause."""
+    unexplained: float = float("nan")
+    """The RMS of what the model leaves unexplained beyond the noise, in percent of the signal's."""
+    artefact: float = float("nan")
+    """The RMS of ghosts and aliasing in the picture beyond the noise, in percent of the object's brightness."""
+    has_signal: bool = True
+    """False for noise alone, as in a slice beyond the head or a volume without RF. That is no fault in itself."""
+    spike: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Separation:
+    """How well a multiband slice is told from the others of its group. Both maps are [y, x], on the image's grid."""
+
+    g_factor: Real
+    """The noise over that of the slice alone at the same number of lines."""
+    leakage: Real
+    """The signal that arrives from the other slices, as a share of the group's brightness."""
 
 
 @dataclass(frozen=True, eq=False)
 class Corrected:
-    """A frame without its ghost, at the acquired resolution."""
+    """A slice without its ghost, at the acquired resolution. Of a group, `frame` has this slice's key and position."""
 
     frame: Frame
     pixels: Complex
@@ -41,6 +71,9 @@ class Corrected:
     warnings: tuple[str, ...] = ()
     uncorrected: Complex | None = None
     """The same image without the correction, if it was asked for."""
+    check: SelfCheck = SelfCheck()
+    separation: Separation | None = None
+    """With a multiband slice's first image, if `uncorrected` was asked for."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +102,14 @@ class Sampling:
     """The time stamp of the first line."""
     stride: int = 1
     """The ky steps from one echo of a shot to the next."""
+    multiband: int = 1
+    """The slices that are excited at once."""
+    tick_seconds: float | None = TICK_SECONDS
+    """The unit of `start_tick`; None if the scan does not prove it."""
+    blip_proven: bool = True
+    """False where a converter may have turned the train round."""
+    dummy_volumes: int = 0
+    """The volumes whose lines arrived marked as dummies."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,3 +127,8 @@ class Result:
     uncorrected: Real | None = None
     """Magnitude without the correction, on the image's grid and scale, if it was asked for."""
     received: float = 0.0
+    check: SelfCheck = SelfCheck()
+    single_band: bool = False
+    """Whether it belongs to a multiband scan's single-band reference, which is a series of its own."""
+    separation: Separation | None = None
+    diffusion: Diffusion | None = None
