@@ -91,6 +91,8 @@ class Flag(IntFlag):
     STABILISATION = 1 << 30
     ZFP = 1 << 52
     NHLBI = 1 << 53
+    SINGLE_BAND = 1 << 56
+    """MRD's first user flag. With a multiband element in the header: the single-band reference and its navigators."""
 
 
 def flagged(head: Records, flags: Flag) -> NDArray[np.bool_]:

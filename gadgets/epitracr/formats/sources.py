@@ -32,11 +32,21 @@ class Source:
     description: ScanDescription
     lines: Iterator[Lines]
     """Can be read once. If the input is cut short, it raises InputError after the last whole line."""
+    reference: tuple[ScanDescription, Iterator[Lines]] | None = None
+    """A reference that the file holds as a measurement of its own. Noise from such a one leads `lines`."""
+    contents: str = ""
+    """Which of the file's measurements are read, and what gives the lines their labels. Empty if that is plain."""
 
 
 @contextmanager
-def open_scan(path: Path | str) -> Iterator[Source]:
-    """Open a scan for reading. Config, text, waveform and image messages in a stream are passed over."""
+def open_scan(path: Path | str, *, sequence: Path | None = None, measurement: str | None = None) -> Iterator[Source]:
+    """Open a scan for reading. Config, text, waveform and image messages in a stream are passed over.
+
+    `sequence` is the Pulseq file that made the scan. `measurement` is the number, from 1, or the name of one of several
+    measurements in the file.
+    """
+    if sequence or measurement:
+        raise UsageError("This kind of file takes neither --sequence nor --measurement.")
     with _open(path) as opened:
         if isinstance(opened, Path):
             from epitracr.formats.mrd import hdf5_reader
