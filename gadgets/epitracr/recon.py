@@ -2,9 +2,12 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
+from epitracr.chain.host import Host
 from epitracr.chain.pipeline import expected_images, reconstruct
 from epitracr.chain.whiten import measure_noise
 from epitracr.data.calibration import CalibrationData, Noise
@@ -29,30 +32,46 @@ _IMAGES_BEHIND_A_PIPE = 4096
 _PIPE_PATIENCE_SECONDS = 2.0
 
 
+@dataclass(frozen=True)
+class Inputs:
+    """A scan, and what goes with it."""
+
+    scan: Path | str
+    sequence: Path | None = None
+    measurement: str | None = None
+    reference: Path | None = None
+    noise: Path | None = None
+    maps: Path | None = None
+
+    @property
+    def paths(self) -> list[Path | str]:
+        return [path for path in (self.scan, self.sequence, self.reference, self.noise, self.maps) if path]
+
+
 def run_recon(
-    scan: Path | str,
+    scan: Inputs | Path | str,
     output: Path | str | None,
     settings: Settings,
     *,
-    reference: Path | None = None,
-    noise: Path | None = None,
-    maps: Path | None = None,
+    host: Host | None = None,
     report: Path | None = None,
     overwrite: bool = False,
     watch: Watch | None = None,
     expect: Callable[[int | None], None] | None = None,
+    **files: Any,
 ) -> Summary:
     """Reconstruct `scan`. Whatever ends the run, the outputs keep the images that were finished.
 
     `watch` sees every item of the chain, and `expect` first hears how many images the header promises.
     """
-    _check_paths([scan, reference, noise, maps], output, report, overwrite=overwrite)
+    inputs = replace(scan if isinstance(scan, Inputs) else Inputs(scan), **files)
+    _check_paths(inputs.paths, output, report, overwrite=overwrite)
     piped = output is not None and is_pipe(output)
     summary = Summary()
     tell = _to_all([summary.add, watch] if watch else [summary.add])
     with ExitStack() as stack:
-        source = stack.enter_context(open_scan(scan))
-        given = _open_calibration_data(stack, reference, noise, maps)
+        source = stack.enter_context(open_scan(inputs.scan, sequence=inputs.sequence, measurement=inputs.measurement))
+        given = _open_calibration_data(stack, inputs, source)
         writers = _open_writers(stack, source, settings, output, report, tell, overwrite=overwrite)
         write = stack.enter_context(
             write_behind(
@@ -64,16 +83,18 @@ def run_recon(
         lines = stack.enter_context(read_ahead(source.lines, depth=_BLOCKS_AHEAD))
         if expect:
             expect(expected_images(source.description, settings))
-        live = str(scan) == "-" or not Path(scan).is_file()
-        for item in reconstruct(source.description, lines, settings, given, live=live, uncorrected=report is not None):
+        if source.contents:
+            tell(Notice("info", source.contents))
+        live = str(inputs.scan) == "-" or not Path(inputs.scan).is_file()
+        for item in reconstruct(
+            source.description, lines, settings, given, live=live, uncorrected=report is not None, host=host or Host()
+        ):
             write(item)
             tell(item)
     return summary
 
 
-def _check_paths(
-    inputs: list[Path | str | None], output: Path | str | None, report: Path | None, *, overwrite: bool
-) -> None:
+def _check_paths(inputs: list[Path | str], output: Path | str | None, report: Path | None, *, overwrite: bool) -> None:
     if [str(path) for path in inputs].count("-") > 1:
         raise UsageError("Only one input can come from standard input.")
     outputs = [output, report]
@@ -88,14 +109,12 @@ def _check_paths(
         )
 
 
-def _open_calibration_data(
-    stack: ExitStack, reference: Path | None, noise: Path | None, maps: Path | None
-) -> CalibrationData:
-    source = stack.enter_context(open_scan(reference)) if reference else None
+def _open_calibration_data(stack: ExitStack, inputs: Inputs, scan: Source) -> CalibrationData:
+    other = stack.enter_context(open_scan(inputs.reference)) if inputs.reference else None
     return CalibrationData(
-        noise=_read_noise(noise) if noise else None,
-        reference=(source.description, source.lines) if source else None,
-        maps=read_maps(maps) if maps else None,
+        noise=_read_noise(inputs.noise) if inputs.noise else None,
+        reference=(other.description, other.lines) if other else scan.reference,
+        maps=read_maps(inputs.maps) if inputs.maps else None,
     )
 
 

@@ -1,13 +1,19 @@
 """The arguments and options that several commands share."""
 
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, fields, is_dataclass
+from functools import wraps
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from epitracr.chain.host import Host
 from epitracr.errors import UsageError
 
 if TYPE_CHECKING:
+    from epitracr.recon import Inputs
     from epitracr.settings import Settings
 
 
@@ -20,7 +26,7 @@ Scan = Annotated[
     Path,
     typer.Argument(
         metavar="INPUT",
-        help="An ISMRMRD HDF5 file or MRD stream, or - for standard input.",
+        help="An ISMRMRD HDF5 file, MRD stream or Siemens raw file (.dat), or - for standard input.",
         show_default=False,
         readable=False,
     ),
@@ -32,6 +38,14 @@ Config = Annotated[
 Overrides = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Change one setting; repeatable. `epitracr config` lists them."),
+]
+SequenceFile = Annotated[
+    Path | None,
+    typer.Option("--sequence", metavar="FILE.seq", help="The Pulseq sequence that made the scan.", readable=False),
+]
+Measurement = Annotated[
+    str | None,
+    typer.Option(metavar="NUMBER|NAME", help="Which of several measurements in INPUT; `epitracr info` lists them."),
 ]
 Reference = Annotated[Path | None, _input_option("A scan with the reference lines, if INPUT has none.")]
 Noise = Annotated[Path | None, _input_option("A noise measurement, to whiten the coils.")]
@@ -49,6 +63,60 @@ After = Annotated[
     typer.Option(metavar="MODULE:NAME", help="A gadget of your own, from images to images; repeatable."),
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing output.")]
+
+
+@dataclass(frozen=True)
+class ChainOptions:
+    """How scans are reconstructed."""
+
+    config: Config = None
+    overrides: Overrides = None
+    workers: Workers = None
+    before: Before = None
+    after: After = None
+
+    def settings(self) -> "Settings":
+        return settings_from(self.config, self.overrides)
+
+    def host(self) -> Host:
+        return Host(self.workers, before=tuple(self.before or ()), after=tuple(self.after or ()))
+
+
+@dataclass(frozen=True)
+class ScanOptions:
+    """What goes with one scan."""
+
+    sequence: SequenceFile = None
+    measurement: Measurement = None
+    reference: Reference = None
+    noise: Noise = None
+    maps: Maps = None
+
+    def inputs(self, scan: Path) -> "Inputs":
+        from epitracr.recon import Inputs
+
+        return Inputs(scan, **vars(self))
+
+
+def bundled(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer the fields of each dataclass parameter as options, and gather their values again for the command."""
+    signature = inspect.signature(command)
+    bundles: dict[str, Any] = {n: p.annotation for n, p in signature.parameters.items() if is_dataclass(p.annotation)}
+
+    @wraps(command)
+    def call(**values: object) -> None:
+        for name, bundle in bundles.items():
+            values[name] = bundle(**{field.name: values.pop(field.name) for field in fields(bundle)})
+        command(**values)
+
+    parameters = [
+        part.replace(kind=part.KEYWORD_ONLY)
+        for name, parameter in signature.parameters.items()
+        for part in (inspect.signature(bundles[name]).parameters.values() if name in bundles else [parameter])
+    ]
+    call.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    vars(call)["__signature__"] = signature.replace(parameters=parameters)
+    return call
 
 
 def parse_overrides(pairs: list[str] | None) -> dict[str, str]:

@@ -7,9 +7,10 @@ from typing import Annotated
 import typer
 
 from epitracr.commands.display import say, watching
-from epitracr.commands.options import Config, Maps, Noise, Overrides, Overwrite, Reference, Scan, settings_from
+from epitracr.commands.options import ChainOptions, Overwrite, Scan, ScanOptions, bundled
 
 
+@bundled
 def recon(
     scan: Scan,
     output: Annotated[
@@ -22,16 +23,13 @@ def recon(
             readable=False,
         ),
     ],
-    config: Config = None,
-    overrides: Overrides = None,
-    reference: Reference = None,
-    noise: Noise = None,
-    maps: Maps = None,
+    given: ScanOptions,
+    chain: ChainOptions,
     report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Also write a quality report.")] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Reconstruct a scan into ghost-free images."""
-    settings = settings_from(config, overrides)
+    settings = chain.settings()
 
     from epitracr.recon import run_recon
 
@@ -40,12 +38,10 @@ def recon(
     with watching() as display:
         try:
             summary = run_recon(
-                scan,
+                given.inputs(scan),
                 output,
                 settings,
-                reference=reference,
-                noise=noise,
-                maps=maps,
+                host=chain.host(),
                 report=report,
                 overwrite=overwrite,
                 watch=display,
