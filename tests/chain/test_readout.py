@@ -8,6 +8,7 @@ import pytest
 from epitracr.encoding.trapezoid import Trapezoid, off_centre_factors
 from epitracr.errors import InputError
 from epitracr.formats.mrd.header import parse_header
+from epitracr.protocol.vendors.ge import GE
 from epitracr.simulate import Protocol, simulate
 from support.lines import Sorted, encoding, header, samples_of, train
 
@@ -51,7 +52,8 @@ def test_the_lines_supply_a_missing_dwell_time():
 
 
 def test_the_constant_dwell_time_of_ge_gives_way_to_its_delay():
-    assert_path(kspace(described(TIMING | {"dwellTime": 2, "acqDelayTime": 32}, "GE")), RAMPED)
+    (stated,) = described(TIMING | {"dwellTime": 2, "acqDelayTime": 32, "numSamples": 32}).encodings
+    assert_path(kspace(header(GE().corrected(stated), vendor="GE")), RAMPED)
 
 
 def test_a_matrix_larger_than_the_samples_is_taken_as_interpolation():

@@ -9,7 +9,8 @@ from epitracr.chain.faults import UntilFault
 from epitracr.data.description import ScanDescription
 from epitracr.data.frame import FrameKey, Notice
 from epitracr.data.result import Corrected
-from epitracr.protocol import limits, scan
+from epitracr.protocol import limits
+from epitracr.protocol.encoding_space import encoding_of
 
 _TOO_LATE = "The header states too few averages, so this one came too late to be combined with the others."
 
@@ -29,7 +30,7 @@ def combine_averages(
                 yield item
                 continue
             if averager is None:
-                stated = scan.stated_count(scan.encoding_of(description, item.frame.heads), "average")
+                stated = encoding_of(description, item.frame.heads).count("average")
                 averager = _Averager(stated, confirmed=live)
             yield from averager.add(item, damaged=damaged)
         if averager:

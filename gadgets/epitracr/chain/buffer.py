@@ -5,12 +5,13 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 
 from epitracr.chain.faults import UntilFault
-from epitracr.chain.route import Kind, Stretch
 from epitracr.data.description import ScanDescription
 from epitracr.data.frame import FrameKey, Notice
 from epitracr.data.headers import Flag, flagged
 from epitracr.protocol import limits
+from epitracr.protocol.kinds import Kind
 from epitracr.protocol.pattern import Stated, doubled_lines, falls_short, flaw, lattice, listed
+from epitracr.protocol.stretches import Stretch
 from epitracr.settings import Settings
 
 _END = Flag.LAST_IN_SLICE | Flag.LAST_IN_REPETITION | Flag.LAST_IN_MEASUREMENT
@@ -44,6 +45,11 @@ class Bundle:
     @property
     def ended(self) -> bool:
         return bool(flagged(self.runs[-1].lines.head[-1:], _END)[0])
+
+
+def _counted(run: Stretch) -> int:
+    """Return the repetition as the sequence counts it, in which diffusion volumes may not differ."""
+    return int(run.lines.head["idx"]["repetition"][0])
 
 
 def lost(key: FrameKey, reason: str) -> Notice:
@@ -94,7 +100,7 @@ class _Buffer:
             if self._past.get(key[1:], 0) >> key.repetition & 1:
                 yield from self._report_late(run, steps)
                 return
-            yield from self._move_on(key)
+            yield from self._move_on(run)
             bundle = self._open[key] = Bundle(key)
             limits.OPEN_FRAMES.check(len(self._open))
         count = self._lines_to_finish(bundle, run, steps)
@@ -154,11 +160,12 @@ class _Buffer:
     def _larger_pattern(self, contrast: int, lines: range) -> range | None:
         return next((known for known in self._known[contrast] if falls_short(lines, known)), None)
 
-    def _move_on(self, key: FrameKey) -> Iterator[Bundle | Notice]:
-        """Close the earlier images of a slice that begins a new one."""
+    def _move_on(self, run: Stretch) -> Iterator[Bundle | Notice]:
+        """Close the earlier images of a slice that begins a new one. Shots may alternate between diffusion volumes."""
+        key = run.key
         for old in [old for old in self._open if old.slice == key.slice]:
             bundle = self._open.get(old)
-            if bundle and (old.repetition != key.repetition or self._seems_whole(bundle, key)):
+            if bundle and (_counted(bundle.runs[0]) != _counted(run) or self._seems_whole(bundle, key)):
                 yield from self._judge(bundle)
 
     def _seems_whole(self, bundle: Bundle, next_key: FrameKey) -> bool:

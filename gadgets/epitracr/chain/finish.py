@@ -8,16 +8,18 @@ import numpy as np
 from epitracr.chain.averages import combine_averages
 from epitracr.chain.label import image_head, image_meta
 from epitracr.chain.scale import Scale, with_scale
-from epitracr.chain.sort import ky_shift
-from epitracr.data.arrays import Complex, Index
+from epitracr.data.arrays import Complex
 from epitracr.data.description import ScanDescription
 from epitracr.data.frame import Frame, Notice
 from epitracr.data.messages import Image
-from epitracr.data.result import Corrected, Result, Sampling
+from epitracr.data.result import Corrected, Result
 from epitracr.encoding import partial_fourier
 from epitracr.encoding.resample import resample
-from epitracr.protocol import scan
+from epitracr.protocol.encoding_space import encoding_of, is_turned, oversampling
+from epitracr.protocol.sampling import is_partial_fourier, sampling_of
 from epitracr.settings import Settings
+
+__all__ = ["filled", "finish", "is_partial_fourier", "sampling_of"]
 
 _FILLS = {"homodyne": partial_fourier.homodyne, "pocs": partial_fourier.pocs}
 
@@ -37,37 +39,13 @@ def finish(
     items = _on_image_grid(items, description, settings)
     if settings.output.averages == "combine":
         items = combine_averages(items, description, live=live)
-    turned, count = scan.is_turned(description, settings), 0
+    turned, count = is_turned(description, settings), 0
     for item in with_scale(items, description, dtype):
         if isinstance(item, Notice):
             yield item
         else:
             count += 1
             yield _result(*item, description, settings, count, turned=turned)
-
-
-def sampling_of(frame: Frame, *, turned: bool) -> Sampling:
-    """Tell how a frame was sampled."""
-    echoes = frame.kspace.echoes
-    jumps = np.diff(echoes.ky)[echoes.shot[1:] == echoes.shot[:-1]]
-    jumps = jumps if jumps.size else np.diff(echoes.ky)
-    return Sampling(
-        shots=int(echoes.shot.max()) + 1,
-        acceleration=_stride(echoes.ky),
-        lines=len(echoes.ky),
-        blip=int(jumps.min() > 0) - int(jumps.max() < 0),
-        turned=turned,
-        start_tick=int(frame.heads["acquisition_time_stamp"][0]),
-        stride=int(np.abs(jumps).min()),
-        multiband=len(frame.group.bands) if frame.group else 1,
-    )
-
-
-def is_partial_fourier(frame: Frame) -> bool:
-    """Tell whether one side of k-space is clearly shorter than the other."""
-    ky = frame.kspace.echoes.ky
-    low, high = int(ky.min()), int(ky.max())
-    return low < 0 < high and abs(low + high) > 2 * _stride(ky)
 
 
 def filled(image: Complex, frame: Frame, method: str) -> Complex:
@@ -78,15 +56,11 @@ def filled(image: Complex, frame: Frame, method: str) -> Complex:
     return _FILLS[method](image, int(ky.min()), int(ky.max()))
 
 
-def _stride(ky: Index) -> int:
-    return int(ky.max() - ky.min()) // (len(ky) - 1)
-
-
 def _on_image_grid(
     items: Iterable[Corrected | Notice], description: ScanDescription, settings: Settings
 ) -> Iterator[Corrected | Notice]:
     output = settings.output
-    fill, side = str(output.partial_fourier), -1 if scan.is_turned(description, settings) else 1
+    fill, side = str(output.partial_fourier), -1 if is_turned(description, settings) else 1
     for item in items:
         if isinstance(item, Notice):
             yield item
@@ -99,15 +73,15 @@ def _on_image_grid(
                 "which output.combine=rss discards.",
             )
             fill = "zero-fill"
-        shift = 0 if output.combine == "rss" else ky_shift(frame)
+        shift = 0 if output.combine == "rss" else frame.kspace.ky_shift
         images = [_resampled(filled(image, frame, fill), description, frame, side, shift) for image in images]
         yield replace(item, pixels=images[0], uncorrected=images[1] if len(images) > 1 else None)
 
 
 def _resampled(image: Complex, description: ScanDescription, frame: Frame, side: int, ky_shift: int) -> Complex:
-    encoding = scan.encoding_of(description, frame.heads)
+    encoding = encoding_of(description, frame.heads)
     (rows, width), (columns, height, _) = image.shape, encoding.recon.matrix
-    pitch = side * rows / (height * scan.oversampling(encoding, 1))
+    pitch = side * rows / (height * oversampling(encoding, 1))
     image = resample(image, (height, columns), (pitch, side * width / columns))
     if ky_shift:
         y = (np.arange(height) - height // 2) * pitch / rows
@@ -121,7 +95,7 @@ def _result(
     frame = item.frame
     pixels, clipped = scale.apply(item.pixels)
     sampling = sampling_of(frame, turned=turned)
-    head = image_head(frame, scan.encoding_of(description, frame.heads), pixels, number)
+    head = image_head(frame, encoding_of(description, frame.heads), pixels, number)
     meta = image_meta(item, sampling, scale, clipped, settings.correction.method)
     uncorrected = None if item.uncorrected is None else np.abs(item.uncorrected) * np.float32(scale.factor)
     image = Image(head, pixels, meta)

@@ -1,33 +1,30 @@
 """Sort the buffered lines of each image into shots and odd and even echo sets."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 
 from epitracr.chain.buffer import Bundle, lost
-from epitracr.chain.encode import EpiEncoder, Rows, likeliest_centre
-from epitracr.chain.route import Stretch, joined, steps_of
 from epitracr.data.description import ScanDescription
 from epitracr.data.frame import Frame, Notice
 from epitracr.data.messages import Lines
 from epitracr.errors import InputError
-from epitracr.protocol import limits, scan
+from epitracr.protocol import limits
+from epitracr.protocol.clock import Clock
+from epitracr.protocol.encoding_space import encoding_of, oversampling, says_epi
 from epitracr.protocol.pattern import Stated
+from epitracr.protocol.sampling import SortedFrame
 from epitracr.protocol.shots import Polarity, find_polarity, looks_like_flyback, looks_mirrored
+from epitracr.protocol.sorting import EpiSorter, Rows, likeliest_centre
+from epitracr.protocol.stretches import Stretch, joined, steps_of
+from epitracr.protocol.timing import echo_spacing
+from epitracr.protocol.vendors import vendor_of
 from epitracr.settings import Settings
 
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class SortedFrame(Frame):
-    """A frame that also tells how its lines were read."""
-
-    polarity: Polarity
-    path_source: str
-    ky_shift: int
-    """What was taken off every ky so that lines with a centre off the middle fit the rows."""
+__all__ = ["SortedFrame", "Sorter", "ky_shift"]
 
 
 def ky_shift(frame: Frame) -> int:
-    return frame.ky_shift if isinstance(frame, SortedFrame) else 0
+    return frame.kspace.ky_shift
 
 
 class Sorter:
@@ -36,7 +33,9 @@ class Sorter:
     def __init__(self, description: ScanDescription, settings: Settings) -> None:
         self._description, self._settings = description, settings
         self._shape: tuple[int, ...] | None = None
-        self._encoder: EpiEncoder | None = None
+        self._sorter: EpiSorter | None = None
+        self._echo_spacing: float | None = None
+        self._clock = Clock(description)
 
     def __call__(self, items: Iterable[Bundle | Stretch | Notice]) -> Iterator[Frame | Stretch | Notice]:
         for item in items:
@@ -51,28 +50,37 @@ class Sorter:
             sizes = " and ".join(f"{coils} x {samples}" for coils, samples in sorted(shapes)[:3])
             yield lost(bundle.key, f"the lines change in size ({sizes} coils x samples)")
             return
-        first = self._encoder is None
-        if self._encoder is None:
+        first = self._sorter is None
+        if self._sorter is None:
             self._shape = shapes.pop()
             lines = joined([run.lines for run in bundle.runs])
             polarity = find_polarity(self._description, lines, self._settings.scan)
             self._check_epi(bundle, lines, polarity)
-            oversampling = scan.oversampling(scan.encoding_of(self._description, lines.head), 0)
+            encoding = encoding_of(self._description, lines.head)
+            self._echo_spacing = echo_spacing(self._description, encoding, polarity, self._settings.scan)
             rows = self._rows(lines, bundle.lines)
-            self._encoder = EpiEncoder(self._description, bundle.runs, polarity, rows, self._settings, oversampling)
-        if max(bundle.steps) - min(bundle.steps) >= self._encoder.rows.count:
-            yield lost(bundle.key, f"its lines span more than the {self._encoder.rows.count} rows of the first image")
+            self._sorter = EpiSorter(
+                self._description, bundle.runs, polarity, rows, self._settings, oversampling(encoding, 0)
+            )
+        if max(bundle.steps) - min(bundle.steps) >= self._sorter.rows.count:
+            yield lost(bundle.key, f"its lines span more than the {self._sorter.rows.count} rows of the first image")
             return
-        heads, kspace, shift = self._encoder.encode(bundle.runs, bundle.embedded)
+        te_ms = self._description.te_ms[bundle.key.contrast :]
+        heads, kspace = self._sorter.sort(bundle.runs, bundle.embedded)
         frame = SortedFrame(
             bundle.key,
             heads,
             kspace,
             received=bundle.runs[-1].lines.received,
-            polarity=self._encoder.polarity,
-            path_source=self._encoder.path.source,
-            ky_shift=shift,
+            polarity=self._sorter.polarity,
+            path_source=self._sorter.timing.source,
+            diffusion=bundle.runs[0].diffusion,
+            echo_spacing=self._echo_spacing,
+            echo_time=te_ms[0] / 1000 if te_ms and te_ms[0] > 0 else None,
+            vendor=vendor_of(self._description),
+            dummy_volumes=bundle.runs[0].dummy_lines // len(heads),
         )
+        frame = replace(frame, tick_seconds=self._clock.tick_seconds(frame))
         if first:
             yield from self._doubts(frame, bundle.lines)
         yield frame
@@ -81,7 +89,7 @@ class Sorter:
         marked = polarity.marked(lines)
         if not (
             (marked.any() and not marked.all())
-            or scan.says_epi(scan.encoding_of(self._description, lines.head))
+            or says_epi(encoding_of(self._description, lines.head))
             or any(run.navigators for run in bundle.runs)
             or self._settings.scan.polarity not in ("auto", "flags")
         ):
@@ -103,9 +111,9 @@ class Sorter:
             others = [low + count // 2, high + span.step - (count + 1) // 2, (low + high + 1) // 2]
             others = [other for other in others if low <= other <= high]
             centre = likeliest_centre(lines.data, steps_of(lines.head), centre, others)
-        encoding = scan.encoding_of(self._description, lines.head)
+        encoding = encoding_of(self._description, lines.head)
         symmetric = 2 * max(centre - low, high + 1 - centre)
-        shown = encoding.recon.matrix[1] * scan.oversampling(encoding, 1)
+        shown = encoding.recon.matrix[1] * oversampling(encoding, 1)
         if count + 1 < symmetric <= shown + 0.5:
             count = symmetric
         count = max(count, high - low + 1)
@@ -126,7 +134,7 @@ class Sorter:
                 "No line is marked as reversed, so the readout is taken as flyback. If it alternates, the image is "
                 "wrong. Set scan.polarity to say which.",
             )
-        stated = scan.encoding_of(self._description, frame.heads).acceleration
+        stated = encoding_of(self._description, frame.heads).acceleration
         if span.step == 1 < stated and len(span) <= frame.kspace.rows / stated + 1:
             yield Notice(
                 "warning",

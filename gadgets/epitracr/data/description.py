@@ -29,7 +29,7 @@ class Encoding:
     recon: Space
     """The encoded space where the header gives none."""
     limits: dict[str, Limit] = field(default_factory=dict)
-    """By the header's names, such as `kspace_encoding_step_1` and `slice`."""
+    """By the header's names, such as `kspace_encoding_step_1` and `slice`. Diffusion volumes count as repetitions."""
     trajectory: str = ""
     """In lower case."""
     identifier: str = ""
@@ -37,8 +37,33 @@ class Encoding:
     parameters: dict[str, float] = field(default_factory=dict)
     """The numbers of the trajectory description, such as `rampUpTime`."""
     acceleration: int = 1
-    calibration_mode: str = ""
     multiband_factor: int = 1
+
+    def count(self, counter: str) -> int:
+        """Return how many values the header gives a counter, which may be wrong."""
+        limit = self.limits.get(counter)
+        return max(1, limit.maximum - limit.minimum + 1) if limit else 1
+
+
+@dataclass(frozen=True)
+class Diffusion:
+    """The diffusion weighting of one volume."""
+
+    b_value: float
+    """In s/mm²."""
+    direction: tuple[float, float, float]
+    """In the patient's axes, like `read_dir`."""
+
+
+@dataclass(frozen=True)
+class DiffusionScheme:
+    """The weightings of a diffusion scan, and the counter that chooses among them."""
+
+    counter: str
+    """The header's `diffusionDimension`, such as `average` or `user_0`."""
+    first: int
+    """Its value for the first weighting."""
+    weightings: tuple[Diffusion, ...]
 
 
 @dataclass(frozen=True)
@@ -63,13 +88,4 @@ class ScanDescription:
     echo_spacing_ms: float | None = None
     user_parameters: dict[str, float] = field(default_factory=dict)
     """The numeric user parameters, such as `BitsStored`."""
-
-
-@dataclass(frozen=True)
-class Diffusion:
-    """The diffusion weighting of one volume."""
-
-    b_value: float
-    """In s/mm²."""
-    direction: tuple[float, float, float]
-    """In the patient's axes, like `read_dir`."""
+    diffusion: DiffusionScheme | None = None

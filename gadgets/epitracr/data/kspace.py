@@ -31,6 +31,8 @@ class Echoes:
     """[line]"""
     shot: Index
     """[line]: counted from 0 in order of arrival. A navigator has the shot that it precedes."""
+    places: Index | None = None
+    """[line]: `echo`, where the trains had more lines than these, such as those of an embedded reference."""
 
     @property
     def sets(self) -> Index:
@@ -45,7 +47,15 @@ class Echoes:
     @property
     def echo(self) -> Index:
         """The place of each line in its shot's train, from 0."""
-        return np.asarray(np.tril(self.shot[:, None] == self.shot, -1).sum(axis=1), np.intp)
+        return places_in_shots(self.shot) if self.places is None else self.places
+
+
+def places_in_shots(shot: Index) -> Index:
+    """Count the lines of each shot from 0, in order of arrival."""
+    order = np.argsort(shot, kind="stable")
+    places = np.empty(len(shot), np.intp)
+    places[order] = np.arange(len(shot)) - np.searchsorted(shot[order], shot[order])
+    return places
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,3 +70,5 @@ class KSpace:
     navigators: Echoes | None = None
     ky_step: float = 1.0
     """A reference's ky step, in steps of the scan that it serves: that scan's FOV over its own."""
+    ky_shift: int = 0
+    """What was taken off every ky so that lines with a centre off the middle fit the rows."""

@@ -9,10 +9,10 @@ from epitracr.data.headers import Records
 from epitracr.data.kspace import Echoes, Trajectory
 from epitracr.encoding.trapezoid import edge_spread, off_centre_factors
 from epitracr.protocol import limits
-from epitracr.protocol.timing import Path
+from epitracr.protocol.timing import ReadoutTiming
 
-_SIEMENS_SIGN = -1
-"""Gadgetron's. In Siemens data x runs against `read_dir`."""
+_USUAL_SIGN = -1
+"""Gadgetron's, in which x runs against `read_dir`."""
 _CLEARLY_SHARPER = 0.98
 """Field gradients alone were seen to make the wrong sign look up to 1.5% sharper."""
 _TRIALS = 4
@@ -23,19 +23,19 @@ class OffCentre:
     """The readouts of one scan. Equal offsets share one object.
 
     No header says which way x runs, or whether the receiver has followed the ramps itself. So the first slices are
-    tried with either sign and with none, and the sharpest is taken. Siemens data keep their known sign unless another
-    is clearly sharper.
+    tried with either sign and with none, and the sharpest is taken. A vendor's known sign is kept unless another is
+    clearly sharper.
     """
 
-    def __init__(self, path: Path, fov_mm: float, mode: str, *, siemens: bool) -> None:
-        wanted = path.source == "trapezoid" if mode == "auto" else mode == "on" and path.source != "flat"
-        self._centred = path.readout
+    def __init__(self, timing: ReadoutTiming, fov_mm: float, mode: str, known_sign: int | None) -> None:
+        wanted = timing.source == "trapezoid" if mode == "auto" else mode == "on" and timing.source != "flat"
+        self._centred = timing.readout
         self._fov_mm = fov_mm if wanted else 0.0
-        self._siemens = siemens
-        self._signs = [_SIEMENS_SIGN, -_SIEMENS_SIGN] + [0] * (mode == "auto")
+        self._known_sign = known_sign
+        self._signs = [known_sign or _USUAL_SIGN, -(known_sign or _USUAL_SIGN)] + [0] * (mode == "auto")
         """Those that are still possible, the one in use first."""
         self._trials = 0
-        self._by_offset: dict[float, Trajectory] = {0.0: path.readout}
+        self._by_offset: dict[float, Trajectory] = {0.0: timing.readout}
         self._by_slice: dict[int, Trajectory] = {}
 
     def readout(self, head: Records, echoes: Echoes) -> Trajectory:
@@ -75,7 +75,7 @@ class OffCentre:
         k, width = self._centred.k[polarity], self._centred.width
         spread = {sign: edge_spread(lines * self._factors(sign * offset)[polarity], k, width) for sign in self._signs}
         best = min(spread, key=spread.__getitem__)
-        if self._siemens and spread[best] >= _CLEARLY_SHARPER * spread[_SIEMENS_SIGN]:
-            best = _SIEMENS_SIGN
+        if self._known_sign and spread[best] >= _CLEARLY_SHARPER * spread[self._known_sign]:
+            best = self._known_sign
         clear = spread[best] < _CLEARLY_SHARPER * max(spread.values())
         self._signs = [best] + [sign for sign in self._signs if sign != best and not clear]

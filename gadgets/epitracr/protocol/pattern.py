@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 from epitracr.data.description import ScanDescription
 from epitracr.data.headers import Records
-from epitracr.protocol import scan
+from epitracr.protocol.encoding_space import encoding_of, stated_centre
 from epitracr.settings import Settings
 
 
@@ -73,11 +73,11 @@ class Stated:
 
     @classmethod
     def of(cls, description: ScanDescription, head: Records, settings: Settings) -> Self:
-        encoding = scan.encoding_of(description, head)
+        encoding = encoding_of(description, head)
         rows, limit = encoding.encoded.matrix[1], encoding.limits.get("kspace_encoding_step_1")
         lines = range(limit.minimum, limit.maximum + 1) if limit and limit.maximum > limit.minimum else range(rows)
         centre = settings.scan.centre_line
-        centre = scan.stated_centre(description, head) if centre is None else centre
+        centre = stated_centre(description, head) if centre is None else centre
         return cls(lines, rows, centre, max(1, encoding.acceleration))
 
     def agreement(self, lines: range, steps: Sequence[int], *, ended: bool) -> Agreement:

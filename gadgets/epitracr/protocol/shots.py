@@ -10,9 +10,9 @@ from scipy import fft
 from epitracr.data.arrays import Index, Mask, Real
 from epitracr.data.description import ScanDescription
 from epitracr.data.headers import Flag, flagged
-from epitracr.data.kspace import Echoes
+from epitracr.data.kspace import Echoes, places_in_shots
 from epitracr.data.messages import Lines
-from epitracr.protocol import scan
+from epitracr.protocol.vendors import vendor_of
 from epitracr.settings import ScanSettings
 
 
@@ -69,17 +69,14 @@ class Polarity:
 
     def marked(self, lines: Lines) -> Mask:
         """Tell which lines say of themselves that they are reversed."""
-        if self.source == "trajectory" and (kx := readout_path(lines)) is not None:
+        if self.source == "trajectory" and (kx := kx_of(lines)) is not None:
             return np.asarray(kx[:, -1] < kx[:, 0])
         return flagged(lines.head, Flag.REVERSE) & (self.source == "flags")
 
     def of_echoes(self, marked: Mask, shot: Index) -> Mask:
         if not self.source.endswith("-first"):
             return marked
-        echo = np.zeros(len(shot), dtype=np.intp)
-        for number in np.unique(shot):
-            echo[shot == number] = np.arange(np.count_nonzero(shot == number))
-        return np.asarray(echo % 2 == (self.source == "forward-first"))
+        return np.asarray(places_in_shots(shot) % 2 == (self.source == "forward-first"))
 
     def of_navigators(self, lines: Lines) -> Mask:
         """Unmarked navigators are taken to alternate up to the first echo of their shot."""
@@ -90,21 +87,21 @@ class Polarity:
 
 def find_polarity(description: ScanDescription, lines: Lines, overrides: ScanSettings) -> Polarity:
     """Decide from the lines of one image how their directions are told."""
-    flags, kx = flagged(lines.head, Flag.REVERSE), readout_path(lines)
-    unmarked_ge = scan.is_ge(description) and not flags.any()
+    flags, kx = flagged(lines.head, Flag.REVERSE), kx_of(lines)
+    unmarked = not (vendor_of(description).marks_polarity or flags.any())
     falling = np.zeros_like(flags) if kx is None else kx[:, -1] < kx[:, 0]
     source: str = overrides.polarity
     if source == "auto" and flags.any():
         source = "flags"
     elif source == "auto":
-        source = "trajectory" if falling.any() else "forward-first" if unmarked_ge else "flyback"
+        source = "trajectory" if falling.any() else "forward-first" if unmarked else "flyback"
     flipped = overrides.flipped
     if flipped is None:
-        flipped = unmarked_ge if kx is None else source != "flyback" and not falling.any()
+        flipped = unmarked if kx is None else source != "flyback" and not falling.any()
     return Polarity(source, flipped)
 
 
-def readout_path(lines: Lines) -> Real | None:
+def kx_of(lines: Lines) -> Real | None:
     """Return kx [line, sample] in the lines' own unit, or None if they carry no trajectory that moves."""
     if lines.trajectory is None or not lines.trajectory.size:
         return None

@@ -11,8 +11,10 @@ from epitracr.data.kspace import Trajectory
 from epitracr.data.messages import Lines
 from epitracr.encoding.trapezoid import Trapezoid
 from epitracr.errors import InputError
-from epitracr.protocol import limits, scan
-from epitracr.protocol.shots import Polarity, readout_path
+from epitracr.protocol import limits
+from epitracr.protocol.encoding_space import encoding_of
+from epitracr.protocol.shots import Polarity, kx_of
+from epitracr.protocol.vendors import vendor_of
 from epitracr.settings import ScanSettings
 
 _GIVE_TIMING = (
@@ -24,8 +26,8 @@ _UNIT_TOLERANCE = 1.35
 
 
 @dataclass(frozen=True, eq=False)
-class Path:
-    """The nominal path of a scan's lines."""
+class ReadoutTiming:
+    """Where the samples of a scan's lines nominally lie."""
 
     readout: Trajectory
     kept: slice
@@ -34,33 +36,33 @@ class Path:
     """`flat`, `trapezoid` or `trajectory`."""
 
 
-def cartesian_path(encoding: Encoding, lines: Lines, oversampling: float) -> Path:
+def cartesian_timing(encoding: Encoding, lines: Lines, oversampling: float) -> ReadoutTiming:
     """Return the path of Cartesian lines, whose encoded FOV is `oversampling` times the image's."""
     kept, centre = _kept(lines), int(lines.head["center_sample"][0])
     samples = kept.stop - kept.start
     if not kept.start < centre < kept.stop:
         centre = kept.start + samples // 2
     k = (np.arange(kept.start, kept.stop) - centre) * min(1, encoding.encoded.matrix[0] / samples) / oversampling
-    return _path(k, -k, max(-2 * k[0], samples * (k[1] - k[0])), kept, "flat")
+    return _timing(k, -k, max(-2 * k[0], samples * (k[1] - k[0])), kept, "flat")
 
 
-def epi_path(
+def epi_timing(
     description: ScanDescription,
     lines: Lines,
     reverse: Mask,
     polarity: Polarity,
     overrides: ScanSettings,
     oversampling: float,
-) -> Path:
+) -> ReadoutTiming:
     """Return the path of EPI lines, whose encoded FOV is `oversampling` times the image's."""
-    encoding, kept = scan.encoding_of(description, lines.head), _kept(lines)
+    encoding, kept = encoding_of(description, lines.head), _kept(lines)
     columns = encoding.encoded.matrix[0]
     extent = columns / oversampling
-    if overrides.ramp_up_us is None and (kx := readout_path(lines)) is not None:
+    if overrides.ramp_up_us is None and (kx := kx_of(lines)) is not None:
         fov_mm = encoding.encoded.fov_mm[0] / oversampling
         forward, backward = _own_paths(kx[:, kept], reverse, polarity)
         unit = _unit(float(np.ptp(forward)) * len(forward) / (len(forward) - 1), extent, fov_mm, oversampling)
-        return _path(forward * unit, backward * unit, extent, kept, "trajectory")
+        return _timing(forward * unit, backward * unit, extent, kept, "trajectory")
 
     timed = _timed(encoding, lines, kept)
     samples, inner = timed.stop - timed.start, slice(kept.start - timed.start, kept.stop - timed.start)
@@ -69,19 +71,19 @@ def epi_path(
         if samples < extent:  # The header gives the size of an interpolated transform, as GE's does.
             extent /= np.diff(k).max()
             k = trapezoid.path(samples, extent)
-        return _path(k[inner], -k[inner], extent, kept, "trapezoid")
+        return _timing(k[inner], -k[inner], extent, kept, "trapezoid")
 
     step = min(1, columns / samples) / oversampling
     centre = int(lines.head["center_sample"][reverse.argmin()]) - timed.start
     partial_echo = samples < columns and 0 < centre < samples and abs(centre - samples / 2) > 2
     zero = centre if partial_echo else samples / 2
     k = (np.arange(1, samples + 1) - zero) * step
-    return _path(k[inner], k[::-1][inner] - step, 2 * max(zero, samples - zero) * step, kept, "flat")
+    return _timing(k[inner], k[::-1][inner] - step, 2 * max(zero, samples - zero) * step, kept, "flat")
 
 
-def _path(forward: Real, backward: Real, extent: float, kept: slice, source: str) -> Path:
+def _timing(forward: Real, backward: Real, extent: float, kept: slice, source: str) -> ReadoutTiming:
     limits.MATRIX.check(extent)
-    return Path(Trajectory(np.stack([forward, backward]), max(2, round(extent))), kept, source)
+    return ReadoutTiming(Trajectory(np.stack([forward, backward]), max(2, round(extent))), kept, source)
 
 
 def _kept(lines: Lines) -> slice:
@@ -130,7 +132,7 @@ def _unit(span: float, extent: float, fov_mm: float, oversampling: float) -> flo
 
 def _trapezoid(description: ScanDescription, lines: Lines, samples: int, overrides: ScanSettings) -> Trapezoid | None:
     """Return the readout gradient, or None if all samples lie on its flat top."""
-    encoding = scan.encoding_of(description, lines.head)
+    encoding = encoding_of(description, lines.head)
     stated = {name: value for name, value in encoding.parameters.items() if 0 <= value < math.inf}
     up = _first(overrides.ramp_up_us, stated.get("rampUpTime"))
     down = _first(overrides.ramp_down_us, None if overrides.ramp_up_us == 0 else stated.get("rampDownTime"), up)
@@ -142,8 +144,6 @@ def _trapezoid(description: ScanDescription, lines: Lines, samples: int, overrid
         raise InputError(f"The ramp timing is missing the rise time of the readout gradient. {_GIVE_TIMING}")
     flat = _first(overrides.flat_top_us, stated.get("flatTopTime") or None)
     dwell = stated.get("dwellTime") or float(lines.head["sample_time_us"][0])
-    if scan.is_ge(description) and flat and stated.get("acqDelayTime"):
-        dwell = (up + flat + down - 2 * stated["acqDelayTime"]) / samples  # GE's converter writes a constant.
     dwell = overrides.dwell_us or dwell
     if not 0 < dwell < math.inf:
         raise InputError("The ramp timing is missing the time between samples. Set scan.dwell_us.")
@@ -161,6 +161,23 @@ def _trapezoid(description: ScanDescription, lines: Lines, samples: int, overrid
     return trapezoid if samples * dwell > flat - abs(up - down) else None
 
 
+def echo_spacing(
+    description: ScanDescription, encoding: Encoding, polarity: Polarity, overrides: ScanSettings
+) -> float | None:
+    """Return the seconds from echo to echo: the header's, or the length of a lobe of an alternating gradient."""
+    if description.echo_spacing_ms:
+        return description.echo_spacing_ms / 1000
+    stated = encoding.parameters
+    up, flat = (
+        _first(overrides.ramp_up_us, stated.get("rampUpTime")),
+        _first(overrides.flat_top_us, stated.get("flatTopTime")),
+    )
+    down = _first(overrides.ramp_down_us, stated.get("rampDownTime"), up)
+    if polarity.source == "flyback" or up is None or flat is None or down is None or min(up, flat, down) <= 0:
+        return None
+    return (up + flat + down) / 1e6
+
+
 def _first(*values: float | None) -> float | None:
     return next((value for value in values if value is not None), None)
 
@@ -168,11 +185,13 @@ def _first(*values: float | None) -> float | None:
 def _check_flat(description: ScanDescription, encoding: Encoding, samples: int) -> None:
     """Refuse lines without ramp timing if the header does not explain their length as a flat readout."""
     columns, stated = encoding.encoded.matrix[0], encoding.parameters
-    # GE's converter writes zeros where the sequence did not record its ramps.
-    declared = stated.get("rampUpTime") == 0 and not scan.is_ge(description)
+    declared = stated.get("rampUpTime") == 0 and vendor_of(description).states_ramps
     oversampled = samples % columns == 0 and bool(encoding.identifier) and not stated.get("acqDelayTime")
     if samples > columns and not (declared or oversampled):
         raise InputError(
             f"The ramp timing is missing: lines of {samples} samples for a matrix of {columns} seem to be sampled on "
             f"the ramps, but neither the header nor the lines say how. {_GIVE_TIMING}"
         )
+
+
+cartesian_path = cartesian_timing

@@ -63,7 +63,6 @@ EXPECTED = ScanDescription(
             identifier="ConventionalEPI",
             parameters={"rampUpTime": 160, "dwellTime": 3.1},
             acceleration=2,
-            calibration_mode="separate",
             multiband_factor=3,
         ),
     ),

@@ -1,11 +1,14 @@
 """From the XML header to a scan description. Only the fields in use are looked at."""
 
 import math
+from dataclasses import replace
 from xml.etree.ElementTree import Element
 
-from epitracr.data.description import Encoding, Limit, ScanDescription, Space
+from epitracr.data.description import Diffusion, Encoding, Limit, ScanDescription, Space
 from epitracr.errors import InputError
 from epitracr.formats.mrd.xml import find_all, find_text, parse_xml
+from epitracr.protocol.diffusion import find_scheme, with_volumes_as_repetitions
+from epitracr.protocol.vendors import vendor_of
 
 _LARGEST_COUNT = 65535
 
@@ -21,7 +24,7 @@ def parse_header(xml: bytes) -> ScanDescription:
         for dependency in find_all(root, f"{measurement}/measurementDependency")
         if find_text(dependency, "dependencyType").lower() == "noise"
     )
-    return ScanDescription(
+    stated = ScanDescription(
         encodings=tuple(_encoding(element) for element in find_all(root, "encoding")),
         vendor=find_text(root, f"{system}/systemVendor"),
         model=find_text(root, f"{system}/systemModel"),
@@ -41,6 +44,25 @@ def parse_header(xml: bytes) -> ScanDescription:
             if (value := _parse(text)) is not None
         },
     )
+    if not stated.encodings:
+        return stated
+    counter = find_text(root, "sequenceParameters/diffusionDimension").lower()
+    scheme = find_scheme(_weightings(root), counter, stated.encodings[0])
+    encodings = (with_volumes_as_repetitions(vendor_of(stated).corrected(one), scheme) for one in stated.encodings)
+    return replace(stated, encodings=tuple(encodings), diffusion=scheme)
+
+
+def _weightings(root: Element) -> tuple[Diffusion, ...]:
+    """Return none if one cannot be read, as the others would then go to the wrong volumes."""
+    weightings = []
+    for element in find_all(root, "sequenceParameters/diffusion"):
+        b_value = _parse(find_text(element, "bvalue"))
+        rl, ap, fh = (_parse(find_text(element, f"gradientDirection/{axis}") or "0") for axis in ("rl", "ap", "fh"))
+        if b_value is None or rl is None or ap is None or fh is None or b_value < 0:
+            return ()
+        length = math.hypot(rl, ap, fh) or 1.0
+        weightings.append(Diffusion(b_value, (rl / length, ap / length, fh / length)))
+    return tuple(weightings)
 
 
 def _encoding(element: Element) -> Encoding:
@@ -64,7 +86,6 @@ def _encoding(element: Element) -> Encoding:
             if text
         },
         acceleration=_count(element, "parallelImaging/accelerationFactor/kspace_encoding_step_1") or 1,
-        calibration_mode=find_text(element, "parallelImaging/calibrationMode").lower(),
         multiband_factor=_count(element, "parallelImaging/multiband/multiband_factor") or 1,
     )
 
