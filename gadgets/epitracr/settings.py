@@ -124,6 +124,19 @@ class OutputSettings(_Section):
     averages: Literal["combine", "separate"] = Field(
         default="combine", description="combine: one image from all averages. separate: one image for each."
     )
+    phase: bool = Field(
+        default=False,
+        description="Keep the phase. NIfTI and DICOM get a series of magnitudes and one of phases; "
+        "MRD images are complex, whatever the dtype.",
+    )
+    partial_volume: Literal["keep", "drop"] = Field(
+        default="keep",
+        description="What becomes of a last volume that lacks images, as when a scan is stopped by hand. "
+        "With drop, each volume waits for the next to begin.",
+    )
+    patient: bool = Field(
+        default=True, description="Copy the header's patient, study and site fields into DICOM files."
+    )
 
 
 class Settings(_Section):

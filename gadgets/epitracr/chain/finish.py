@@ -33,7 +33,7 @@ def finish(
     live: bool = True,
 ) -> Iterator[Result | Notice]:
     """Fill partial Fourier, resample, combine averages, scale and label."""
-    dtype: str = settings.output.dtype
+    dtype: str = "complex64" if settings.output.phase else settings.output.dtype
     if dtype == "auto":
         dtype = "uint16" if to_scanner else "float32"
     items = _on_image_grid(items, description, settings)

@@ -13,6 +13,7 @@ from epitracr.chain.correct import correct, correct_lines
 from epitracr.chain.faults import UntilFault
 from epitracr.chain.finish import finish
 from epitracr.chain.host import Host
+from epitracr.chain.partial_volume import without_partial_volume
 from epitracr.chain.reference import References
 from epitracr.chain.route import route
 from epitracr.chain.sort import Sorter
@@ -56,7 +57,8 @@ def reconstruct(
     """
     with UntilFault(frames(description, lines, settings, given)) as source:
         corrected = correct(source, settings, maps=given.maps, uncorrected=uncorrected, host=host)
-        yield from finish(corrected, description, settings, to_scanner=to_scanner, live=live)
+        results = finish(corrected, description, settings, to_scanner=to_scanner, live=live)
+        yield from without_partial_volume(results) if settings.output.partial_volume == "drop" else results
 
 
 def corrected_lines(

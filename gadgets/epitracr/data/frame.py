@@ -37,6 +37,8 @@ class Notice:
     text: str
     key: FrameKey | None = None
     """The image that was lost, if it is one in particular."""
+    incomplete: bool = False
+    """Whether it says that less arrived than the header states."""
 
 
 @dataclass(frozen=True, eq=False)
