@@ -52,7 +52,7 @@ def repetitions(path):
 def test_a_run_ends_with_a_summary_on_standard_error(scan, tmp_path):
     run = command("recon", scan, "-o", tmp_path / "images.h5")
     assert (run.returncode, run.stdout) == (0, b"")
-    assert run.stderr.decode().splitlines()[-1].startswith("3 images, mean ghost level")
+    assert run.stderr.decode().splitlines()[-1].startswith("3 images, all good")
     assert repetitions(tmp_path / "images.h5") == [0, 1, 2]
 
 

@@ -180,7 +180,7 @@ def test_each_scan_logs_one_line_without_patient_details_or_forged_lines(port, c
     exchange(port, wire.ConfigFile("x\nINFO forged\x1b[2J\u2028"), header, CLOSE)
 
     good, refused = (record.getMessage() for record in caplog.records)
-    assert all(part in good for part in ("3 images", "ghost level", "latency", "1 warning"))
+    assert all(part in good for part in ("3 images, all good", "latency", "1 warning"))
     assert refused.isprintable()
     lines = [JsonFormatter().format(record) for record in caplog.records]
     assert "Doe" not in "".join([good, refused, *lines])

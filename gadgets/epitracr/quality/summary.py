@@ -17,6 +17,12 @@ class Summary:
     warnings: int = 0
     clipped: int = 0
     """Pixels that did not fit into uint16."""
+    check: int = 0
+    bad: int = 0
+    """Images to which the self-check gave those grades."""
+    artefact: float = math.nan
+    """The self-check's figure for the worst image with signal."""
+    with_signal: int = 0
     _ghost_sum: float = 0.0
     _ghost_count: int = 0
 
@@ -28,21 +34,34 @@ class Summary:
         self.images += 1
         self.warnings += len(item.warnings)
         self.clipped += item.clipped
+        self.check += item.check.grade == "check"
+        self.bad += item.check.grade == "bad"
+        if item.check.has_signal:
+            self.with_signal += 1
+            self.artefact = max(filter(math.isfinite, (self.artefact, item.check.artefact)), default=math.nan)
         if math.isfinite(item.ghost):
             self._ghost_sum += item.ghost
             self._ghost_count += 1
 
     @property
     def ghost(self) -> float:
-        """The mean ghost level in percent; NaN if no image had one."""
+        """The mean ghost level in percent; NaN if no image had one. It includes noise, and misses aliasing."""
         return self._ghost_sum / self._ghost_count if self._ghost_count else math.nan
 
     def __str__(self) -> str:
         parts = [counted(self.images, "image")]
-        if self._ghost_count:
-            parts.append(f"mean ghost level {self.ghost:.2f}%")
+        if self.images:
+            parts.append(self._judgement())
+        if math.isfinite(self.artefact):
+            parts.append(f"ghosts and aliasing up to {self.artefact:.1f}%")
         faults = {"lost frame": self.lost, "warning": self.warnings, "clipped pixel": self.clipped}
         return ", ".join([*parts, *(counted(count, noun) for noun, count in faults.items() if count)])
+
+    def _judgement(self) -> str:
+        if not self.with_signal:
+            return "nothing but noise"
+        graded = {"bad": self.bad, "to check": self.check}
+        return ", ".join(f"{count} {grade}" for grade, count in graded.items() if count) or "all good"
 
 
 def counted(count: int, noun: str) -> str:
