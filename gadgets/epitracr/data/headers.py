@@ -1,98 +1,61 @@
-"""The fixed-size MRD headers as NumPy record types, and their flags."""
+"""The fixed-size MRD headers as NumPy record types, and their flags, all from the ismrmrd package.
 
+Its classes hold one line each. Arrays of records let the chain take in a block of lines at once.
+"""
+
+import warnings
 from enum import IntFlag
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+with warnings.catch_warnings():  # On import it turns on every warning of the process.
+    import ismrmrd
+
 Records: TypeAlias = NDArray[np.void]
 
-_GEOMETRY = [
-    (name, "<f4", (3,)) for name in ("position", "read_dir", "phase_dir", "slice_dir", "patient_table_position")
-]
-_TIMES = [("acquisition_time_stamp", "<u4", ()), ("physiology_time_stamp", "<u4", (3,))]
-_USER = [("user_int", "<i4", (8,)), ("user_float", "<f4", (8,))]
+ACQUISITION_HEAD: np.dtype[np.void] = ismrmrd.hdf5.acquisition_header_dtype
+IMAGE_HEAD: np.dtype[np.void] = ismrmrd.hdf5.image_header_dtype
+WAVEFORM_HEAD: np.dtype[np.void] = ismrmrd.hdf5.waveform_header_dtype
 COUNTERS = ("average", "slice", "contrast", "phase", "repetition", "set")
+"""Those that lines and images share."""
 
-_INDEX = np.dtype(
-    [
-        *((name, "<u2") for name in ("kspace_encode_step_1", "kspace_encode_step_2", *COUNTERS, "segment")),
-        ("user", "<u2", (8,)),
-    ]
-)
-
-ACQUISITION_HEAD = np.dtype(
-    [
-        ("version", "<u2"),
-        ("flags", "<u8"),
-        ("measurement_uid", "<u4"),
-        ("scan_counter", "<u4"),
-        *_TIMES,
-        ("number_of_samples", "<u2"),
-        ("available_channels", "<u2"),
-        ("active_channels", "<u2"),
-        ("channel_mask", "<u8", (16,)),
-        ("discard_pre", "<u2"),
-        ("discard_post", "<u2"),
-        ("center_sample", "<u2"),
-        ("encoding_space_ref", "<u2"),
-        ("trajectory_dimensions", "<u2"),
-        ("sample_time_us", "<f4"),
-        *_GEOMETRY,
-        ("idx", _INDEX),
-        *_USER,
-    ]
-)
-
-IMAGE_HEAD = np.dtype(
-    [
-        ("version", "<u2"),
-        ("data_type", "<u2"),
-        ("flags", "<u8"),
-        ("measurement_uid", "<u4"),
-        ("matrix_size", "<u2", (3,)),
-        ("field_of_view", "<f4", (3,)),
-        ("channels", "<u2"),
-        *_GEOMETRY,
-        *((name, "<u2") for name in COUNTERS),
-        *_TIMES,
-        ("image_type", "<u2"),
-        ("image_index", "<u2"),
-        ("image_series_index", "<u2"),
-        *_USER,
-        ("attribute_string_len", "<u4"),
-    ]
-)
+DATA_TYPES: dict[int, np.dtype[np.generic]] = {**ismrmrd.image.dtype_mapping, ismrmrd.DATATYPE_INT: np.dtype("<i4")}
+"""By the `data_type` of an image or array. The package takes the standard's 32-bit integer for NumPy's 64-bit one."""
 
 TICK_SECONDS = 2.5e-3
-"""The unit of the time stamps."""
+"""The unit of Siemens' time stamps, which the standard leaves open."""
+
+
+def _mask(number: int) -> int:
+    return 1 << (number - 1)
 
 
 class Flag(IntFlag):
-    """Acquisition flags as masks. MRD numbers them from 1, so flag f is bit f - 1."""
+    """Acquisition flags as masks. MRD numbers them from 1."""
 
-    FIRST_IN_SLICE = 1 << 6
-    LAST_IN_SLICE = 1 << 7
-    FIRST_IN_REPETITION = 1 << 12
-    LAST_IN_REPETITION = 1 << 13
-    NOISE = 1 << 18
-    CALIBRATION = 1 << 19
-    CALIBRATION_AND_IMAGING = 1 << 20
-    REVERSE = 1 << 21
-    NAVIGATION = 1 << 22
-    PHASE_CORRECTION = 1 << 23
-    LAST_IN_MEASUREMENT = 1 << 24
-    HP_FEEDBACK = 1 << 25
-    DUMMY = 1 << 26
-    RT_FEEDBACK = 1 << 27
-    SURFACE_COIL = 1 << 28
-    STABILISATION_REFERENCE = 1 << 29
-    STABILISATION = 1 << 30
-    ZFP = 1 << 52
-    NHLBI = 1 << 53
-    SINGLE_BAND = 1 << 56
-    """MRD's first user flag. With a multiband element in the header: the single-band reference and its navigators."""
+    FIRST_IN_SLICE = _mask(ismrmrd.ACQ_FIRST_IN_SLICE)
+    LAST_IN_SLICE = _mask(ismrmrd.ACQ_LAST_IN_SLICE)
+    FIRST_IN_REPETITION = _mask(ismrmrd.ACQ_FIRST_IN_REPETITION)
+    LAST_IN_REPETITION = _mask(ismrmrd.ACQ_LAST_IN_REPETITION)
+    NOISE = _mask(ismrmrd.ACQ_IS_NOISE_MEASUREMENT)
+    CALIBRATION = _mask(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION)
+    CALIBRATION_AND_IMAGING = _mask(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING)
+    REVERSE = _mask(ismrmrd.ACQ_IS_REVERSE)
+    NAVIGATION = _mask(ismrmrd.ACQ_IS_NAVIGATION_DATA)
+    PHASE_CORRECTION = _mask(ismrmrd.ACQ_IS_PHASECORR_DATA)
+    LAST_IN_MEASUREMENT = _mask(ismrmrd.ACQ_LAST_IN_MEASUREMENT)
+    HP_FEEDBACK = _mask(ismrmrd.ACQ_IS_HPFEEDBACK_DATA)
+    DUMMY = _mask(ismrmrd.ACQ_IS_DUMMYSCAN_DATA)
+    RT_FEEDBACK = _mask(ismrmrd.ACQ_IS_RTFEEDBACK_DATA)
+    SURFACE_COIL = _mask(ismrmrd.ACQ_IS_SURFACECOILCORRECTIONSCAN_DATA)
+    STABILISATION_REFERENCE = _mask(ismrmrd.ACQ_IS_PHASE_STABILIZATION_REFERENCE)
+    STABILISATION = _mask(ismrmrd.ACQ_IS_PHASE_STABILIZATION)
+    ZFP = _mask(ismrmrd.ACQ_COMPRESSION1)
+    NHLBI = _mask(ismrmrd.ACQ_COMPRESSION2)
+    SINGLE_BAND = _mask(ismrmrd.ACQ_USER1)
+    """With a multiband element in the header: the single-band reference and its navigators."""
 
 
 def flagged(head: Records, flags: Flag) -> NDArray[np.bool_]:

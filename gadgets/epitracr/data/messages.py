@@ -1,12 +1,14 @@
 """The data that an MRD stream or file holds."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from numpy.typing import NDArray
 
 from epitracr.data.arrays import Complex, Real
-from epitracr.data.headers import Records
+
+if TYPE_CHECKING:  # `epitracr ping` comes here, and does without the ismrmrd package.
+    from epitracr.data.headers import Records
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +19,7 @@ class Lines:
     the stream into blocks is chance, and no result may depend on it.
     """
 
-    head: Records
+    head: "Records"
     """[line] of `ACQUISITION_HEAD`."""
     data: Complex
     """complex64 [line, coil, sample]."""
@@ -38,7 +40,7 @@ class Lines:
 class Image:
     """An MRD image. Writers take data type, matrix size and channel count from the pixels."""
 
-    head: Records
+    head: "Records"
     """One `IMAGE_HEAD`, as an array of shape ()."""
     pixels: NDArray[Any]
     """[y, x]; an image of another program with several channels or partitions is [channel, z, y, x]."""

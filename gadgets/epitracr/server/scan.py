@@ -118,7 +118,7 @@ class ScanHandler:
                     yield message
                 case wire.Waveform() if self._link.peer is Peer.GADGETRON:
                     self._link.send(message)
-                case wire.Waveform() | wire.Text():
+                case wire.Waveform() | wire.Array() | wire.Text():
                     pass
                 case Image():
                     raise InputError("The stream holds images, but ghosts are corrected on raw lines. Send raw data.")

@@ -1,4 +1,6 @@
 import io
+import os
+import re
 import struct
 import tracemalloc
 
@@ -6,13 +8,13 @@ import ismrmrd
 import numpy as np
 import pytest
 
-from epitracr.data.headers import ACQUISITION_HEAD, Flag
+from epitracr.data.headers import ACQUISITION_HEAD, DATA_TYPES, Flag
 from epitracr.data.messages import Image, Lines
 from epitracr.errors import InputError
 from epitracr.formats.mrd import wire
 from epitracr.formats.mrd.codec import Decoder, FramingError, encode, read_messages
 from epitracr.formats.mrd.meta import decode_meta, encode_meta
-from support.files import each_line, numbered_image
+from support.files import command, each_line, numbered_image
 
 
 def random_lines(count, coils, samples, dimensions=0):
@@ -59,6 +61,7 @@ MESSAGES = [
     random_lines(5, 2, 8),
     random_lines(3, 4, 4),
     WAVEFORM,
+    wire.Array(struct.pack("<3H2Q", ismrmrd.DATATYPE_INT, 1, 2, 3, 2) + bytes(range(24))),
     random_lines(2, 1, 6, dimensions=2),
     random_lines(1, 0, 0),
     numbered_image(1),
@@ -96,7 +99,19 @@ def test_the_ismrmrd_library_reads_what_we_write():
     assert theirs.meta["Words"] == ["é", "<b>"]
 
 
-@pytest.mark.parametrize("dtype", wire.PIXEL_TYPES.values(), ids=str)
+def test_message_ids_are_those_of_the_ismrmrd_package():
+    theirs = pytest.importorskip("ismrmrd.serialization", reason="this ismrmrd lists no message ids").ISMRMRDMessageID
+    assert all(wire.Id[number.name] == number for number in theirs if number)
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["ping", "--port", "1"]], ids=" ".join)
+def test_quick_commands_do_without_the_ismrmrd_package(arguments):
+    imports = command(*arguments, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}).stderr
+    assert b"typer" in imports
+    assert not re.search(rb"ismrmrd|twixtools|pypulseq", imports)
+
+
+@pytest.mark.parametrize("dtype", DATA_TYPES.values(), ids=str)
 @pytest.mark.parametrize("shape", [(6, 8), (2, 3, 6, 8)])
 def test_images_keep_their_type_and_shape(dtype, shape):
     image = numbered_image(2, shape=shape, dtype=dtype)
@@ -143,12 +158,14 @@ def line_header(**fields):
         (line_header(active_channels=512, number_of_samples=65535), "above the limit"),
         (line_header(active_channels=1, number_of_samples=1, flags=Flag.NHLBI) + b"\xff" * 4, "above the limit"),
         (struct.pack("<H28xHH8x", 1026, 65535, 65535), "above the limit"),
+        (struct.pack("<4H2Q", 1030, 5, 1, 2, 2**63, 2**63), "above the limit"),
+        (struct.pack("<4HQ", 1030, 9, 1, 1, 1), "unknown data type"),
         (struct.pack("<H", 999), "id 999"),
         (struct.pack("<H", 1050), "buckets"),
         (b"yardl\1\0\0\0", "MRD v2"),
         (STREAM[:-20], "cut short"),
     ],
-    ids=range(10),
+    ids=range(12),
 )
 def test_refusals_name_the_cause_and_allocate_nothing_of_the_stated_size(data, cause):
     tracemalloc.start()

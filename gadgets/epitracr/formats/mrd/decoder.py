@@ -1,4 +1,8 @@
-"""Bytes to messages. Nothing here touches a socket or a file."""
+"""Bytes to messages.
+
+The ismrmrd package's deserialiser blocks on a file, copies each line into an object of its own and trusts every stated
+size. This one touches no socket or file, takes a run of lines as one view, and bounds what it holds.
+"""
 
 from collections.abc import Callable, Iterator
 from math import prod
@@ -7,7 +11,7 @@ from struct import Struct
 import numpy as np
 from numpy.typing import NDArray
 
-from epitracr.data.headers import ACQUISITION_HEAD, IMAGE_HEAD, Flag, Records
+from epitracr.data.headers import ACQUISITION_HEAD, DATA_TYPES, IMAGE_HEAD, WAVEFORM_HEAD, Flag, Records
 from epitracr.data.messages import Image, Lines
 from epitracr.errors import InputError
 from epitracr.formats.mrd import wire
@@ -15,18 +19,27 @@ from epitracr.formats.mrd.compression import decompress
 from epitracr.formats.mrd.meta import decode_meta
 from epitracr.formats.mrd.wire import Id, Message
 
+# Far above any real message, so a larger size means that the framing is lost.
 MAX_MESSAGE_BYTES = 128 << 20
 MAX_TEXT_BYTES = 16 << 20
 MAX_COILS = 512
+_MAX_AXES = 64
 
-_BLOCK_BYTES = 4 << 20
+BLOCK_BYTES = 4 << 20
+"""How much is read at once: about a frame of 32 coils, so that the work for each block weighs little."""
+
 _MAX_RUN = 1024  # Bounds the look ahead, so that lines of alternating shape cost linear time.
-_LINE = Struct("<4xQ24xH2xH136xH162x")  # flags, samples, coils and trajectory dimensions, from the id on
-_RUN = np.dtype({"names": ["id", "flags", "samples", "coils", "dimensions"],
-                 "formats": ["<u2", "<u8", "<u2", "<u2", "<u2"],
-                 "offsets": [0, 4, 36, 40, 178]})  # fmt: skip
+_HEAD_END = wire.BARE.size + ACQUISITION_HEAD.itemsize
+_FRAMING = ["flags", "number_of_samples", "active_channels", "trajectory_dimensions"]
+_RUN = np.dtype(
+    {
+        "names": ["id", *_FRAMING],
+        "formats": ["<u2", *(ACQUISITION_HEAD[name] for name in _FRAMING)],
+        "offsets": [0, *(wire.BARE.size + dict(ACQUISITION_HEAD.fields or {})[name][1] for name in _FRAMING)],
+    }
+)
+"""The fields that decide how long an acquisition message is."""
 _IMAGE = Struct(f"<2x{IMAGE_HEAD.itemsize}sQ")
-_WAVEFORM = Struct("<30xHH8x")  # samples and channels
 _COMPRESSED = int(Flag.ZFP | Flag.NHLBI)
 
 _BUFFERED = "Put the epitracr gadget ahead of every gadget that triggers, buffers or reconstructs."
@@ -69,7 +82,7 @@ class Decoder:
         size = max(self._needed, held + 1)
         if self._start + size > len(self._block):
             # A whole number of messages like the one in hand fills the block, so none has to be moved next time.
-            block = np.empty(size * (_BLOCK_BYTES // size + 1), np.uint8)
+            block = np.empty(size * (BLOCK_BYTES // size + 1), np.uint8)
             block[:held] = self._block[self._start : self._end]
             self._block, self._bytes, self._start, self._end = block, block.data.toreadonly(), 0, held
         return self._block[self._end :].data
@@ -103,8 +116,9 @@ class Decoder:
             case Id.IMAGE:
                 return self._image()
             case Id.WAVEFORM:
-                values = prod(_WAVEFORM.unpack(self._peek(_WAVEFORM.size)))
-                return wire.Waveform(bytes(self._take(_WAVEFORM.size + 4 * values)[wire.BARE.size :]))
+                return self._waveform()
+            case Id.NDARRAY:
+                return self._array()
             case Id.CONFIG_FILE:
                 return wire.ConfigFile(_text(wire.NAMED.unpack(self._take(wire.NAMED.size))[1]))
             case Id.CONFIG_TEXT:
@@ -146,10 +160,10 @@ class Decoder:
         return bytes(self._take(layout.size + length)[layout.size :]), fields
 
     def _lines(self) -> Lines:
-        flags, samples, coils, dimensions = _LINE.unpack(self._peek(_LINE.size))
+        _, flags, samples, coils, dimensions = np.frombuffer(self._peek(_HEAD_END), _RUN, 1).item()
         _limit("A line", coils, MAX_COILS, "coils")
-        _limit("A line", _LINE.size + 4 * samples * (dimensions + 2 * coils), MAX_MESSAGE_BYTES, "bytes")
-        data_at = _LINE.size + 4 * samples * dimensions
+        _limit("A line", _HEAD_END + 4 * samples * (dimensions + 2 * coils), MAX_MESSAGE_BYTES, "bytes")
+        data_at = _HEAD_END + 4 * samples * dimensions
         if flags & _COMPRESSED and samples * coils:
             size = data_at + 4 + int.from_bytes(self._peek(data_at + 4)[data_at:], "little")
             run, count = self._take(size), 1
@@ -167,7 +181,7 @@ class Decoder:
             head["flags"] &= ~np.uint64(_COMPRESSED)
         trajectory = None
         if dimensions:
-            trajectory = np.ndarray((count, samples, dimensions), "<f4", run, _LINE.size, (size, 4 * dimensions, 4))
+            trajectory = np.ndarray((count, samples, dimensions), "<f4", run, _HEAD_END, (size, 4 * dimensions, 4))
         self._needed = size
         return Lines(head, data, trajectory, self._received)
 
@@ -180,13 +194,25 @@ class Decoder:
         run["flags"] &= np.uint64(_COMPRESSED)
         return int(np.argmax(run != run[0])) or count
 
+    def _waveform(self) -> wire.Waveform:
+        values_at = wire.BARE.size + WAVEFORM_HEAD.itemsize
+        (head,) = np.frombuffer(self._peek(values_at), WAVEFORM_HEAD, 1, wire.BARE.size)
+        size = values_at + 4 * int(head["number_of_samples"]) * int(head["channels"])
+        return wire.Waveform(bytes(self._take(size)[wire.BARE.size :]))
+
+    def _array(self) -> wire.Array:
+        _, data_type, axes = wire.ARRAY.unpack(self._peek(wire.ARRAY.size))
+        _limit("An array", axes, _MAX_AXES, "axes")
+        values_at = wire.ARRAY.size + 8 * axes
+        shape = np.frombuffer(self._peek(values_at), "<u8", axes, wire.ARRAY.size).tolist()
+        size = values_at + _data_type("An array", data_type).itemsize * prod(shape)
+        return wire.Array(bytes(self._take(size)[wire.BARE.size :]))
+
     def _image(self) -> Image:
         raw_head, meta_size = _IMAGE.unpack(self._peek(_IMAGE.size))
         _limit("An image's attribute text", meta_size, MAX_TEXT_BYTES, "bytes")
         head = np.frombuffer(raw_head, IMAGE_HEAD).reshape(())
-        dtype = wire.PIXEL_TYPES.get(int(head["data_type"]))
-        if dtype is None:
-            raise FramingError(f"An image has the unknown data type {head['data_type']}: the stream is damaged.")
+        dtype = _data_type("An image", int(head["data_type"]))
         shape = (int(head["channels"]), *head["matrix_size"][::-1].tolist())
         pixels_at = _IMAGE.size + meta_size
         message = self._take(pixels_at + dtype.itemsize * prod(shape))
@@ -212,6 +238,12 @@ def read_messages(readinto: Callable[[memoryview], int | None]) -> Iterator[Mess
 
 def _text(body: bytes) -> str:
     return body.partition(b"\0")[0].decode(errors="replace")
+
+
+def _data_type(what: str, code: int) -> np.dtype[np.generic]:
+    if code not in DATA_TYPES:
+        raise FramingError(f"{what} has the unknown data type {code}: the stream is damaged.")
+    return DATA_TYPES[code]
 
 
 def _limit(what: str, size: int, limit: int, unit: str) -> None:

@@ -5,13 +5,13 @@ from typing import assert_never
 
 import numpy as np
 
-from epitracr.data.headers import ACQUISITION_HEAD, Records
+from epitracr.data.headers import ACQUISITION_HEAD, DATA_TYPES, Records
 from epitracr.data.messages import Image, Lines
 from epitracr.formats.mrd import wire
 from epitracr.formats.mrd.meta import encode_meta
 from epitracr.formats.mrd.wire import Id, Message
 
-_DATA_TYPES = {dtype: code for code, dtype in wire.PIXEL_TYPES.items()}
+_CODES = {dtype: code for code, dtype in DATA_TYPES.items()}
 
 
 def encode(message: Message) -> bytes:
@@ -23,6 +23,8 @@ def encode(message: Message) -> bytes:
             return _acquisitions(message)
         case wire.Waveform(body):
             return wire.BARE.pack(Id.WAVEFORM) + body
+        case wire.Array(body):
+            return wire.BARE.pack(Id.NDARRAY) + body
         case wire.ConfigFile(name):
             return wire.NAMED.pack(Id.CONFIG_FILE, _utf8(name))
         case wire.ConfigText(xml):
@@ -49,7 +51,7 @@ def image_head(image: Image, attribute_bytes: int) -> Records:
     """Return the image's header with the data type and the sizes of its pixels and attributes."""
     channels, depth, rows, columns = (1, 1, *image.pixels.shape)[-4:]
     head = image.head.copy()
-    head["data_type"] = _DATA_TYPES[image.pixels.dtype]
+    head["data_type"] = _CODES[image.pixels.dtype]
     head["matrix_size"] = columns, rows, depth
     head["channels"] = channels
     head["attribute_string_len"] = attribute_bytes

@@ -5,13 +5,15 @@ from enum import IntEnum
 from struct import Struct
 from typing import TypeAlias
 
-import numpy as np
-
 from epitracr.data.messages import Image, Lines
 
 
 class Id(IntEnum):
-    """The number with which each message starts."""
+    """The number with which each message starts.
+
+    The ismrmrd package has no such list in the version that Gadgetron pins, and later ones lack Gadgetron's own
+    messages. A test holds the others to it.
+    """
 
     CONFIG_FILE = 1
     CONFIG_TEXT = 2
@@ -25,6 +27,7 @@ class Id(IntEnum):
     DEPENDENCY = 1019
     IMAGE = 1022
     WAVEFORM = 1026
+    NDARRAY = 1030
 
 
 BARE = Struct("<H")
@@ -34,9 +37,8 @@ SIZED_32 = Struct("<HI")
 SIZED_64 = Struct("<HQ")
 QUERY = Struct("<H8xQQ")
 RESPONSE = Struct("<HQQ")
-
-PIXEL_TYPES = dict(enumerate(map(np.dtype, ("<u2", "<i2", "<u4", "<i4", "<f4", "<f8", "<c8", "<c16")), start=1))
-"""By the `data_type` of an image header."""
+ARRAY = Struct("<HH2xH")
+"""Data type and number of axes. The length of each axis follows in 64 bits."""
 
 
 @dataclass(frozen=True)
@@ -110,6 +112,14 @@ class Waveform:
     """Header and samples."""
 
 
-Message: TypeAlias = (
-    ConfigFile | ConfigText | Header | Close | Text | Query | Response | Error | Dependency | Waveform | Lines | Image
-)
+@dataclass(frozen=True)
+class Array:
+    """An array of no stated meaning, which is passed over."""
+
+    body: bytes = field(repr=False)
+    """Header and values."""
+
+
+_Request: TypeAlias = ConfigFile | ConfigText | Header | Query
+_Reply: TypeAlias = Response | Error | Dependency
+Message: TypeAlias = _Request | _Reply | Close | Text | Waveform | Array | Lines | Image
