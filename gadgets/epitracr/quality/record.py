@@ -1,157 +1,126 @@
-"""What a report keeps of a run: running sums for the images, and a few numbers for each frame."""
+"""What a report keeps of a whole run. It grows by a few numbers for each frame."""
 
 import math
-from array import array
 from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from epitracr.data.arrays import Mask, Real
+from epitracr.data.arrays import Real
 from epitracr.data.frame import FrameKey, Notice
 from epitracr.data.result import Result
-from epitracr.errors import InputError
-from epitracr.formats.nifti.geometry import Plane, by_position
-from epitracr.quality.ghost import MovingOutline, ghost_figures
-from epitracr.quality.stability import Squares, Trend, Weisskoff
+from epitracr.quality.motion import MotionTrace, is_sound, magnitude_of
+from epitracr.quality.slice_record import SliceRecord
 
-_LEAST_SIGNAL = 0.25
-"""Against the brightest. Slices and pixels with less hold too little of the object to be judged."""
 _MOST_MESSAGES = 20
 
 
-@dataclass(frozen=True, eq=False)
-class Pair:
-    """Magnitude images [y, x] with and without the correction."""
+@dataclass
+class CheckRecord:
+    """What the self-check said of the images."""
 
-    after: Real
-    before: Real | None
-
-
-@dataclass(frozen=True, eq=False)
-class Traces:
-    """The figures of each frame of one slice, by rising repetition. Ghost figures are those of `GhostFigures`."""
-
-    repetition: Real
-    level: Real
-    ghost: Real
-    noise: Real
-    ghost_before: Real
-    delay: Real
-    """[frame, set], as are the rest."""
-    phase: Real
-    delay_error: Real
-    phase_error: Real
-
-
-class SliceRecord:
-    """One slice of one echo. Every image is searched for ghosts; the time series is that of the first image's set."""
-
-    def __init__(self, first: Result) -> None:
-        pair = _magnitudes(first)
-        self.key, self.plane = first.key, Plane.of(first.image)
-        self._outline = MovingOutline(pair.after)
-        self.object = self._outline.first
-        self.squares = Squares.inside(self.object)
-        self.images = Trend(first.key.repetition, pair.after)
-        self.worst, self.worst_key = pair, first.key
-        self.worst_ghost = -np.inf
-        self._square_means = Trend(first.key.repetition, self.squares.means(pair.after))
-        self._before_sum = None if pair.before is None else pair.before.astype(np.float64)
-        self._sets = len(first.estimates.delay)
-        self._rows = array("f")
-        self._measure(first, pair)
+    graded: dict[str, Counter[int]] = field(default_factory=lambda: {"check": Counter(), "bad": Counter()})
+    """By grade, the images of each repetition."""
+    figures: dict[int, Real] = field(default_factory=dict)
+    """By repetition, the largest artefact and unexplained signal among its images with signal."""
+    worst: Result | None = None
+    """The worst image that did not pass, spikes aside."""
+    spikes: list[FrameKey] = field(default_factory=list)
+    first_spike: Result | None = None
 
     def add(self, result: Result) -> None:
-        key, pair = result.key, _magnitudes(result)
-        if pair.after.shape != self.object.shape:
-            raise InputError(f"The image of {key} differs in size from those before it, so no report can follow it.")
-        self._measure(result, pair)
-        if key._replace(repetition=self.key.repetition) == self.key:
-            self.images.add(key.repetition, pair.after)
-            self._square_means.add(key.repetition, self.squares.means(pair.after))
-            if self._before_sum is not None and pair.before is not None:
-                self._before_sum += pair.before
+        check, repetition = result.check, result.key.repetition
+        if check.has_signal:
+            self.figures[repetition] = np.fmax(
+                self.figures.get(repetition, np.nan), [check.artefact, check.unexplained]
+            )
+        if check.grade != "good":
+            self.graded[check.grade][repetition] += 1
+        if check.spike:
+            self.spikes.append(result.key)
+            self.first_spike = self.first_spike or result
+        elif check.grade != "good":
+            self.worst = max(self.worst or result, result, key=_gravity)
 
     @property
-    def mean(self) -> Pair:
-        return Pair(self.images.mean, None if self._before_sum is None else self._before_sum / self.images.count)
+    def has_signal(self) -> bool:
+        return bool(self.figures)
 
     @property
-    def tissue(self) -> Mask:
-        """The object without its margin and cavities."""
-        mean = self.images.mean
-        return np.asarray(self.object & (mean > _LEAST_SIGNAL * np.percentile(mean, 99)))
-
-    @property
-    def weisskoff(self) -> Weisskoff:
-        return Weisskoff.of(self._square_means)
-
-    @property
-    def traces(self) -> Traces:
-        rows = np.array(self._rows).reshape(-1, 5 + 4 * self._sets)
-        rows = rows[np.argsort(rows[:, 0], kind="stable")]
-        return Traces(*rows[:, :5].T, *np.split(rows[:, 5:], 4, axis=1))
-
-    def _measure(self, result: Result, pair: Pair) -> None:
-        mask = self._outline.at(pair.after)
-        after, found = ghost_figures(pair.after, mask), result.estimates
-        before = np.nan if pair.before is None else ghost_figures(pair.before, mask).ghost
-        self._rows.extend([result.key.repetition, after.level, after.ghost, after.noise, before])
-        for values in (found.delay, found.phase, found.delay_error, found.phase_error):
-            self._rows.extend([*values.tolist(), *[np.nan] * self._sets][: self._sets])
-        if after.ghost > self.worst_ghost:
-            self.worst, self.worst_key, self.worst_ghost = pair, result.key, after.ghost
+    def measured(self) -> bool:
+        """False for older files, which record no self-check."""
+        return bool(np.isfinite(list(self.figures.values())).any())
 
 
 @dataclass
 class RunRecord:
-    """A whole run."""
+    """A whole run. A multiband scan's single-band reference is kept apart, and counts in none of its figures."""
 
-    first: Result | None = None
+    motion: MotionTrace = field(default_factory=MotionTrace)
+    checks: CheckRecord = field(default_factory=CheckRecord)
     echoes: dict[int, dict[int, SliceRecord]] = field(default_factory=dict)
     """By contrast and slice counter."""
+    single_band: dict[int, Real] = field(default_factory=dict)
+    """The first magnitude image of each slice counter."""
     images: int = 0
     marked: int = 0
-    """Images that carry a warning."""
+    """Images that carry a warning although they passed the self-check."""
     clipped: int = 0
     lost: int = 0
     warnings: int = 0
-    """Warnings about the scan as a whole."""
+    """Warnings about the scan as a whole, or about its single-band reference."""
     messages: Counter[str] = field(default_factory=Counter)
     """The first few different texts of warnings and losses, with how often each came."""
     complete: bool = False
-    _counters: tuple[set[int], ...] = field(default_factory=lambda: tuple(set() for _ in FrameKey._fields))
+    _counters: dict[str, set[int]] = field(default_factory=lambda: {name: set() for name in FrameKey._fields})
 
     def add(self, item: Result | Notice) -> None:
+        self.motion.add(item)
         if isinstance(item, Notice):
             self.lost += item.level == "lost"
             self.warnings += item.level == "warning"
             self._note(*[item.text] * (item.level != "info"))
-            return
-        slices = self.echoes.setdefault(item.key.contrast, {})
-        if item.key.slice in slices:
-            slices[item.key.slice].add(item)
+        elif item.single_band:
+            self.single_band.setdefault(item.key.slice, magnitude_of(item.image.pixels))
+            self.warnings += len(item.warnings)
+            self._note(*(f"Single-band reference: {text}" for text in item.warnings))
         else:
-            slices[item.key.slice] = SliceRecord(item)
-        self.first = self.first or item
-        self.images += 1
-        self.marked += bool(item.warnings)
-        self.clipped += item.clipped
-        self._note(*item.warnings)
-        for seen, value in zip(self._counters, item.key, strict=True):
-            seen.add(value)
+            self._add_image(item)
+
+    def arrived(self, counter: str) -> int:
+        """Return how many values of a counter have an image."""
+        return len(self._counters[counter])
 
     @property
     def repetitions(self) -> int:
         """From the first that arrived to the last."""
-        seen = self._counters[0]
+        seen = self._counters["repetition"]
         return max(seen) - min(seen) + 1 if seen else 0
 
     @property
     def missing(self) -> int:
         """Frames reported as lost or, if they are more, those without an image."""
-        return max(self.lost, self.repetitions * math.prod(map(len, self._counters[1:])) - self.images)
+        return max(self.lost, self.repetitions * math.prod(map(self.arrived, FrameKey._fields[1:])) - self.images)
+
+    def _add_image(self, result: Result) -> None:
+        self._follow(result)
+        self.checks.add(result)
+        self.images += 1
+        self.marked += bool(result.warnings) and result.check.grade == "good"
+        self.clipped += result.clipped
+        self._note(*result.warnings)
+        for name, value in result.key._asdict().items():
+            self._counters[name].add(value)
+
+    def _follow(self, result: Result) -> None:
+        """A slice's record starts again at its first sound image, and from then on takes only such."""
+        slices, sound = self.echoes.setdefault(result.key.contrast, {}), is_sound(result)
+        known = slices.get(result.key.slice)
+        if known is None or (sound and not known.sound):
+            slices[result.key.slice] = SliceRecord(result)
+        elif sound == known.sound:
+            known.add(result)
+        slices[result.key.slice].separation = result.separation or (known.separation if known else None)
 
     def _note(self, *texts: str) -> None:
         for text in texts:
@@ -159,19 +128,5 @@ class RunRecord:
                 self.messages[text] += 1
 
 
-def in_order(slices: dict[int, SliceRecord]) -> list[SliceRecord]:
-    """Sort the records of one echo by position."""
-    return [slices[counter] for counter in by_position({counter: one.plane for counter, one in slices.items()})]
-
-
-def with_signal(slices: list[SliceRecord]) -> list[SliceRecord]:
-    """Leave out slices that lie mostly beyond the object."""
-    signals = [float(np.std(one.images.mean)) for one in slices]
-    return [one for one, signal in zip(slices, signals, strict=True) if signal >= _LEAST_SIGNAL * max(signals)]
-
-
-def _magnitudes(result: Result) -> Pair:
-    def magnitude(pixels: Real) -> Real:
-        return np.nan_to_num(np.abs(pixels).astype(np.float32), copy=False, posinf=0.0)
-
-    return Pair(magnitude(result.image.pixels), None if result.uncorrected is None else magnitude(result.uncorrected))
+def _gravity(result: Result) -> tuple[bool, float]:
+    return result.check.grade == "bad", float(np.nansum([result.check.artefact, result.check.unexplained]))

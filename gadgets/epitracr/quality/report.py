@@ -9,7 +9,7 @@ import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TypeAlias
 
@@ -19,8 +19,11 @@ from epitracr import __version__
 from epitracr.data.description import ScanDescription
 from epitracr.errors import UsageError
 from epitracr.formats.outputs import check_output, staged, writing
+from epitracr.quality.figures import RunFigures
+from epitracr.quality.motion import MotionTrace
 from epitracr.quality.record import RunRecord
-from epitracr.quality.verdict import Echo, Reason, judge
+from epitracr.quality.slice_record import Pair
+from epitracr.quality.verdict import Reason, judge
 from epitracr.settings import Settings
 
 SettingValues: TypeAlias = Mapping[str, Mapping[str, object]]
@@ -43,6 +46,8 @@ class Findings:
     ghost: float | None
     sfnr: float | None
     radius: float | None
+    censor: list[int] = field(default_factory=list)
+    """The volumes to leave out of an analysis."""
     version: int = VERSION
 
     def __str__(self) -> str:
@@ -51,19 +56,28 @@ class Findings:
 
 @contextmanager
 def open_report(
-    path: Path, description: ScanDescription, settings: Settings | SettingValues, *, overwrite: bool = False
+    path: Path,
+    description: ScanDescription,
+    settings: Settings | SettingValues,
+    *,
+    overwrite: bool = False,
+    diffusion: bool = False,
 ) -> Iterator[RunRecord]:
-    """Follow a run and write its page on exit, even after an error."""
+    """Follow a run and write its page on exit, even after an error.
+
+    Few headers state diffusion weighting, so `diffusion`, or a page named like a BIDS `_dwi` file, also declares it.
+    """
     if path.suffix.lower() not in (".html", ".htm"):
         raise UsageError(f"The report is a web page, so {path} should end in .html.")
     check_output(path, overwrite=overwrite)
-    run = RunRecord()
+    run = RunRecord(MotionTrace(diffusion=diffusion or description.diffusion is not None or path.stem.endswith("_dwi")))
     try:
         yield run
         run.complete = True
     finally:
         if run.images or run.complete:
-            page = _render(run, description, settings.model_dump() if isinstance(settings, Settings) else settings)
+            values = settings.model_dump() if isinstance(settings, Settings) else settings
+            page = _render(RunFigures(run, description), description, values)
             with staged(path, overwrite=overwrite) as draft, writing(path):
                 draft.write_text(page, encoding="utf-8", errors="replace")
 
@@ -74,13 +88,13 @@ def read_findings(path: Path) -> Findings:
     return Findings(**json.loads(html.unescape(text)))
 
 
-def _render(run: RunRecord, description: ScanDescription, settings: SettingValues) -> str:
+def _render(figures: RunFigures, description: ScanDescription, settings: SettingValues) -> str:
     import jinja2
 
     from epitracr.quality import pictures
+    from epitracr.quality.plots import Plots
 
-    echoes = [Echo(slices) for _, slices in sorted(run.echoes.items())]
-    reasons = judge(run, echoes, corrected=settings["correction"]["method"] != "none")
+    reasons = judge(figures, corrected=settings["correction"]["method"] != "none")
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("epitracr", "quality"),
         autoescape=True,
@@ -89,35 +103,35 @@ def _render(run: RunRecord, description: ScanDescription, settings: SettingValue
         lstrip_blocks=True,
     )
     templates.filters["figure"] = lambda value, digits: f"{value:.{digits}f}" if math.isfinite(value) else "n/a"
+    templates.filters["unwrapped"] = lambda phases: np.unwrap(np.nan_to_num(phases), axis=0)
+    templates.filters["pair"] = Pair.of
+    templates.tests["known"] = math.isfinite
     return templates.get_template("report.html").render(
-        run=run,
-        echoes=echoes,
+        run=figures.run,
+        figures=figures,
         reasons=reasons,
-        findings=json.dumps(asdict(_findings(run, echoes, reasons))),
-        facts=_facts(run, description, echoes),
+        findings=json.dumps(asdict(_findings(figures, reasons))),
+        facts=_facts(figures, description),
         settings=settings,
         defaults=Settings().model_dump(),
         pictures=pictures,
-        unwrap=lambda phases: np.unwrap(np.nan_to_num(phases), axis=0),
+        plots=Plots(figures),
         version=__version__,
     )
 
 
-def _findings(run: RunRecord, echoes: Sequence[Echo], reasons: Sequence[Reason]) -> Findings:
-    figures = [math.nan] * 3
-    if echoes:
-        echo = echoes[0]
-        figures = [
-            echo.figures[echo.worst].ghost,
-            echo.sfnr,
-            echo.middle.weisskoff.radius if echo.long_enough else math.nan,
-        ]
-    ghost, sfnr, radius = (round(value, 3) if math.isfinite(value) else None for value in figures)
-    concerns = [reason.text for reason in reasons if reason.grade]
-    return Findings(str(reasons[0].grade), concerns, run.images, run.missing, ghost, sfnr, radius)
+def _findings(figures: RunFigures, reasons: Sequence[Reason]) -> Findings:
+    values = [math.nan] * 3
+    if figures.run.checks.has_signal:
+        echo = figures.echoes[0]
+        radius = echo.middle.weisskoff.radius if math.isfinite(echo.sfnr) else math.nan
+        values = [echo.figures[echo.worst("ghost")].ghost, echo.sfnr, radius]
+    ghost, sfnr, width = (round(value, 3) if math.isfinite(value) else None for value in values)
+    run, concerns = figures.run, [reason.text for reason in reasons if reason.grade]
+    return Findings(str(reasons[0].grade), concerns, run.images, run.missing, ghost, sfnr, width, figures.censored())
 
 
-def _facts(run: RunRecord, description: ScanDescription, echoes: Sequence[Echo]) -> dict[str, object]:
+def _facts(figures: RunFigures, description: ScanDescription) -> dict[str, object]:
     facts: dict[str, object] = {
         "Protocol": description.protocol_name,
         "Scanner": f"{description.vendor} {description.model}".strip(),
@@ -125,14 +139,15 @@ def _facts(run: RunRecord, description: ScanDescription, echoes: Sequence[Echo])
         "TR, ms": ", ".join(f"{value:g}" for value in description.tr_ms),
         "TE, ms": ", ".join(f"{value:g}" for value in description.te_ms),
     }
-    if run.first is not None:
-        plane = echoes[0].middle.plane
+    if figures.echoes:
+        plane, sampling = figures.echoes[0].middle.plane, figures.echoes[0].middle.sampling
         facts |= {
             "Matrix": " x ".join(map(str, plane.matrix)),
             "Voxel, mm": plane.placed and " x ".join(f"{size:.3g}" for size in plane.voxel_mm),
-            "Slices": len(echoes[0].slices),
-            "Repetitions": run.repetitions,
-            "Shots": run.first.sampling.shots,
-            "Acceleration": run.first.sampling.acceleration,
+            "Slices": figures.run.arrived("slice"),
+            "Volumes": figures.run.repetitions,
+            "Shots": sampling.shots,
+            "Acceleration": sampling.acceleration,
+            "Multiband": sampling.multiband > 1 and sampling.multiband,
         }
     return {name: value for name, value in facts.items() if value}

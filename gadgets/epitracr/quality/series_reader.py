@@ -32,11 +32,13 @@ class Finished:
     description: ScanDescription
     settings: SettingValues
     items: Iterator[Result | Notice]
+    diffusion: bool = False
 
 
 def read_series(path: Path) -> Finished:
     """Open one NIfTI file with its sidecar and table."""
-    sidecar = SeriesName.of(path).sidecar
+    name = SeriesName.of(path)
+    sidecar, diffusion = name.sidecar, name.stem.endswith("_dwi") or name.sidecar.with_suffix(".bval").exists()
     try:
         fields = json.loads(sidecar.read_bytes())
         own = fields[OWN_FIELD]
@@ -50,20 +52,24 @@ def read_series(path: Path) -> Finished:
             protocol_name=fields.get("ProtocolName", ""),
             te_ms=(1000 * fields["EchoTime"],) if "EchoTime" in fields else (),
         )
-        sampling = stated_sampling(fields["NumberShots"], fields["ParallelReductionFactorInPlane"])
+        sampling = stated_sampling(
+            fields["NumberShots"],
+            fields["ParallelReductionFactorInPlane"],
+            fields.get("MultibandAccelerationFactor", 1),
+        )
         notices = [Notice("warning", text) for text in own["Warnings"]]
         notices += [] if own["Complete"] else [Notice("lost", "The reconstruction stopped before the scan's end.")]
         items = _items(path, _find_table(path, own["Table"]), Variant(**own["Counters"]), sampling)
-        return Finished(description, own["Settings"], chain(notices, items))
+        return Finished(description, own["Settings"], chain(notices, items), diffusion)
     except (OSError, ValueError, KeyError, TypeError):
         raise InputError(
             f"{path} has no sidecar {sidecar.name} from epitracr beside it. Give a raw scan, or a series made here."
         ) from None
 
 
-def stated_sampling(shots: int, acceleration: int) -> Sampling:
+def stated_sampling(shots: int, acceleration: int, multiband: int) -> Sampling:
     """Return as much of the sampling as finished images record."""
-    return Sampling(shots, acceleration, lines=0, blip=0, turned=False, start_tick=0)
+    return Sampling(shots, acceleration, lines=0, blip=0, turned=False, start_tick=0, multiband=multiband)
 
 
 def _find_table(path: Path, name: str) -> Path:

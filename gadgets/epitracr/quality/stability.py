@@ -11,6 +11,7 @@ from epitracr.data.arrays import Mask, Real
 
 _TERMS = 3
 _WIDEST = 21
+"""Pixels, as in that paper."""
 
 
 class Trend:
@@ -32,13 +33,14 @@ class Trend:
             trend.add(time, series[time])
         return trend
 
-    def add(self, time: float, values: Real) -> None:
+    def add(self, time: float, values: Real, weight: int = 1) -> None:
+        """Add a point or, with a weight of -1, take one out again."""
         elapsed, change = float(time - self._start), values - self._first
         powers = elapsed ** np.arange(_TERMS)
         self._span = (min(self._span[0], elapsed), max(self._span[1], elapsed))
-        self._gram += np.outer(powers, powers)
-        self._moments += np.multiply.outer(powers, change)
-        self._squares += np.square(change)
+        self._gram += weight * np.outer(powers, powers)
+        self._moments += np.multiply.outer(weight * powers, change)
+        self._squares += weight * np.square(change)
 
     @property
     def count(self) -> int:

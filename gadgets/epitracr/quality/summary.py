@@ -23,6 +23,8 @@ class Summary:
     artefact: float = math.nan
     """The self-check's figure for the worst image with signal."""
     with_signal: int = 0
+    single_band: int = 0
+    """Of `images`, those of a multiband scan's reference."""
     _ghost_sum: float = 0.0
     _ghost_count: int = 0
 
@@ -32,6 +34,7 @@ class Summary:
             self.warnings += item.level == "warning"
             return
         self.images += 1
+        self.single_band += item.single_band
         self.warnings += len(item.warnings)
         self.clipped += item.clipped
         self.check += item.check.grade == "check"
@@ -49,7 +52,9 @@ class Summary:
         return self._ghost_sum / self._ghost_count if self._ghost_count else math.nan
 
     def __str__(self) -> str:
-        parts = [counted(self.images, "image")]
+        parts = [counted(self.images - self.single_band, "image")]
+        if self.single_band:
+            parts[0] += f" and {self.single_band} of the single-band reference"
         if self.images:
             parts.append(self._judgement())
         if math.isfinite(self.artefact):

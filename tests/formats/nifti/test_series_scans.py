@@ -100,7 +100,8 @@ def test_the_ghost_figure_alone_tells_a_ghosted_run_from_a_clean_one(recon, tmp_
 def test_a_head_that_moves_is_not_taken_for_a_ghost(recon, tmp_path):
     poses = [(0, 0, 0), (2, -1, 2), (-3, 3, -3)]
     recon(small_scan(matrix=(64, 64), coils={"count": 8}, subject={"poses": poses}), report=tmp_path / "page.html")
-    assert read_findings(tmp_path / "page.html").verdict == "Good"
+    (concern,) = read_findings(tmp_path / "page.html").concerns
+    assert "jump" in concern
 
 
 def test_a_ghost_that_leaves_no_background_is_not_taken_for_a_clean_image(recon, tmp_path):
