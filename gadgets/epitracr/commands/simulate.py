@@ -47,6 +47,8 @@ def simulate(
         bool, typer.Option("--list", callback=_list_keys, is_eager=True, help="Print the keys of --set.")
     ] = False,
     overwrite: Overwrite = False,
+    multiband: Annotated[int, typer.Option(help="Slices that are excited at once; it must divide --slices.")] = 1,
+    breathing: Annotated[float, typer.Option(help="Amplitude of the field of breathing, in Hz.")] = 0.0,
 ) -> None:
     """Write a scan with known errors, and its truth beside it as .npz."""
     from epitracr.formats.outputs import check_output, is_pipe, staged, writing
@@ -65,6 +67,8 @@ def simulate(
         "errors.phase": phase,
         "errors.delay_drift": drift,
         "errors.phase_drift": drift,
+        "multiband.factor": multiband,
+        "subject.breathing_hz": breathing,
     }
     if acceleration > 1:
         values["reference.kind"] = "cartesian"

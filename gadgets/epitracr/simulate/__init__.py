@@ -3,7 +3,9 @@
 from epitracr.simulate.protocol import (
     Coils,
     Converter,
+    Diffusion,
     Errors,
+    Multiband,
     Navigators,
     PhaseEncoding,
     Protocol,
@@ -18,7 +20,9 @@ from epitracr.simulate.truth import Truth
 __all__ = [
     "Coils",
     "Converter",
+    "Diffusion",
     "Errors",
+    "Multiband",
     "Navigators",
     "PhaseEncoding",
     "Protocol",

@@ -8,18 +8,22 @@ from epitracr.simulate.protocol import Coils
 _RING = (0.50, 0.44)
 """Half axes along y and x, in FOVs."""
 _LOOPS_PER_RING = 12
+_RING_PITCH = 0.14
+_HELMET_LENGTH = 0.8
+"""In FOVs. 32 loops lie on four rings, as in a head array of that size."""
 _WAVE_NUMBER = 3.0
 """Radians per FOV that the field's phase gains on its way through tissue."""
 
 
-def sensitivities(coils: Coils, y: Real, x: Real, z: float) -> Complex:
+def sensitivities(coils: Coils, y: Real, x: Real, z: float, *, helmet: bool) -> Complex:
     """Return [channel, y, x] with a root sum of squares of 1, dead coils counted in."""
-    rings = -(-coils.count // _LOOPS_PER_RING)
+    rings = round((coils.count / 2) ** 0.5) if helmet else -(-coils.count // _LOOPS_PER_RING)
+    pitch = _HELMET_LENGTH / rings if helmet else _RING_PITCH
     radius = min(0.3, 1.5 * rings / coils.count)
     fields = np.empty((coils.count, len(y), len(x)), np.complex64)
     for coil in range(coils.count):
         angle = 2 * np.pi * (coil + 0.3) / coils.count
-        level = 0.14 * (coil % rings - (rings - 1) / 2)
+        level = pitch * (coil % rings - (rings - 1) / 2)
         fields[coil] = _loop(angle, radius, y[:, None], x[None, :], z - level) * np.exp(2.4j * coil)
     fields /= np.linalg.norm(fields, axis=0)
     return _as_channels(coils, fields)

@@ -31,12 +31,12 @@ def labelled(scene: Scene, train: Train, data: Complex) -> Lines:
     protocol = scene.protocol
     head = plain_lines(data, dwell_us=WINDOW_US / data.shape[2]).head
     head["flags"] = train.roles
-    head["position"] = scene.positions_mm[train.slice]
-    head["read_dir"], head["phase_dir"], head["slice_dir"] = scene.directions
+    head["idx"]["slice"], head["position"] = _place(scene, train)
+    head["read_dir"], head["phase_dir"], head["slice_dir"] = scene.stack.directions
     ticks = (train.excited_ms + train.times_ms) * 1e-3 / TICK_SECONDS
     head["acquisition_time_stamp"] = _START_TICK + ticks.astype(np.int64)
     counters = head["idx"]
-    for name in ("slice", "repetition", "contrast", "set", "average"):
+    for name in ("repetition", "contrast", "set", "average"):
         counters[name] = getattr(train, name) % 2**16
     if train.cartesian:
         head["encoding_space_ref"] = 1
@@ -58,6 +58,14 @@ def reference_rows(protocol: Protocol) -> int:
     if reference is None:
         return protocol.rows
     return reference.lines if reference.width else max(reference.lines, round(protocol.rows * reference.fov))
+
+
+def _place(scene: Scene, train: Train) -> tuple[int, Real]:
+    """Return the slice counter and the position."""
+    multiband, stack, first = scene.protocol.multiband, scene.stack, train.slices[0]
+    counter = stack.ranks[first] if len(train.slices) > 1 and multiband.counter == "group" else first
+    positions = stack.positions_mm[list(train.slices)]
+    return counter, positions.mean(axis=0) if multiband.position == "centre" else positions[0]
 
 
 def _end_flags(protocol: Protocol, train: Train) -> int:

@@ -9,6 +9,8 @@ from epitracr.data.arrays import Complex, Real
 HALF_AXES = (0.41, 0.34)
 MARKER = (-0.2, 0.12)
 """The brightest spot of a slice at height 0."""
+HEIGHT_MM = 70.0
+"""From height 0 to height 1."""
 
 
 def girth(height: float) -> float:
@@ -38,6 +40,13 @@ class Section:
     def active(self) -> Real:
         """Return the patch of cortex that a task activates."""
         return self.inside((0.2, -0.14), (0.06, 0.06))
+
+    def field(self) -> Real:
+        """Return the off-resonance that a shim leaves: about 1 above the sinuses, negative above the ears."""
+        y, x = self.y, self.x
+        sinuses = np.exp(-((y + 0.3) ** 2 + (x - 0.01) ** 2) / 0.16**2)
+        ears = np.exp(-((y - 0.04) ** 2 + (np.abs(x) - 0.33) ** 2) / 0.12**2)
+        return np.asarray((sinuses - 0.4 * ears) * (1 - 0.5 * self.height) + 0.15 * x + 0.2 * self.height * y)
 
     def signal(self) -> Complex:
         """Return the transverse magnetisation, whose largest magnitude is 1."""

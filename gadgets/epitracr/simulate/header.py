@@ -42,6 +42,7 @@ def header_xml(protocol: Protocol) -> bytes:
             "TE": [round(time, 3) for time in echo_times_ms(protocol)],
             "flipAngle_deg": 60,
             "echo_spacing": ECHO_SPACING_MS,
+            **_diffusion(protocol),
         },
     }
     root = Element("ismrmrdHeader", xmlns="http://www.ismrm.org/ISMRMRD")
@@ -67,6 +68,7 @@ def _epi_encoding(protocol: Protocol) -> Tree:
     parallel = {
         "accelerationFactor": {"kspace_encoding_step_1": protocol.acceleration, "kspace_encoding_step_2": 1},
         "calibrationMode": "other" if kind is None else "embedded" if kind.startswith("embedded") else "separate",
+        "multiband": _multiband(protocol),
     }
     return {
         "encodedSpace": _space(protocol, (protocol.rows, columns * oversampling), (protocol.encoded_fov, oversampling)),
@@ -76,6 +78,32 @@ def _epi_encoding(protocol: Protocol) -> Tree:
         "trajectoryDescription": _description(protocol),
         "parallelImaging": None if style == "ge" else parallel,
     }
+
+
+def _multiband(protocol: Protocol) -> Tree | None:
+    multiband, reference = protocol.multiband, protocol.reference
+    if multiband.factor == 1 or multiband.siemens:
+        return None
+    return {
+        "spacing": {"dZ": protocol.band_spacing_mm},
+        "deltaKz": 1,
+        "multiband_factor": multiband.factor,
+        "calibration": "separable2D",
+        "calibration_encoding": int(reference is not None and reference.kind == "cartesian"),
+    }
+
+
+def _diffusion(protocol: Protocol) -> Tree:
+    if not protocol.diffusion.b_values:
+        return {}
+    weightings = [
+        {
+            "gradientDirection": {name: int(repetition % 3 == axis) for axis, name in enumerate(("rl", "ap", "fh"))},
+            "bvalue": protocol.diffusion.b_value(repetition),
+        }
+        for repetition in range(protocol.repetitions)
+    ]
+    return {"diffusionDimension": "repetition", "diffusion": weightings}
 
 
 def _cartesian_encoding(protocol: Protocol, reference: Reference) -> Tree:

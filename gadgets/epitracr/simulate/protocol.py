@@ -13,6 +13,8 @@ Count = Annotated[int, Field(ge=1, le=1024)]
 Size = Annotated[int, Field(ge=8, le=1024)]
 Share = Annotated[float, Field(ge=0.5, le=1.0)]
 Oversampling = Annotated[int, Field(ge=1, le=4)]
+Pose = tuple[float, float, float]
+"""A shift along y and x in pixels, and a turn in degrees."""
 
 
 @dataclass(frozen=True, config=_CHECKED)
@@ -59,6 +61,55 @@ class Slices:
     """Turns of an axial stack about L, then P, then S."""
     centre_mm: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
+    @property
+    def spacing_mm(self) -> float:
+        return self.thickness_mm + self.gap_mm
+
+
+@dataclass(frozen=True, config=_CHECKED)
+class Multiband:
+    """Slices that are excited at once. Of G groups, group g holds the places g, g + G, g + 2 G and so on."""
+
+    factor: Annotated[int, Field(ge=1, le=16)] = 1
+    layout: Literal["product", "cmrr", "header"] = "product"
+    """product and cmrr: nothing in the header, and an unflagged single-band reference in repetition 0, which in cmrr
+    has the blips already. header: the header's multiband element, and no reference but the protocol's."""
+    shift: Annotated[int, Field(ge=-16, le=16)] = 2
+    """Each band is shifted by FOV / (shift x acceleration) against the one below; in cmrr by FOV / shift. 0: none."""
+    cycle_start: NonNegativeInt = 0
+    """The place of the centre line in the blips' cycle."""
+    shared_phase: bool = False
+    """Whether the lines keep the blip phase that comes from the group's distance to the isocentre."""
+    unshifted_band: NonNegativeInt = 0
+    """The band for which that phase is removed otherwise."""
+    band_phase: NonNegativeFloat = 0.0
+    """The multiband pulse gives each band a random constant phase of up to this."""
+    single_band: bool = True
+    """False leaves out the single-band reference."""
+    order: tuple[NonNegativeInt, ...] = ()
+    """The groups in the order of time, if not as `slices.interleaved` says."""
+    counter: Literal["first-slice", "group"] = "first-slice"
+    """The slice counter of collapsed lines. That of the lowest slice leaves gaps if the slices are interleaved."""
+    position: Literal["first-slice", "centre"] = "first-slice"
+
+    @property
+    def siemens(self) -> bool:
+        """Whether it is one of the two Siemens sequences. They interleave an even stack from its second slice."""
+        return self.factor > 1 and self.layout != "header"
+
+
+@dataclass(frozen=True, config=_CHECKED)
+class Diffusion:
+    """Diffusion weighting, as the header states it for each repetition."""
+
+    b_values: tuple[NonNegativeFloat, ...] = ()
+    """In s/mm^2, over and over. The directions are x, y and z in turn."""
+    shot_phase: NonNegativeFloat = 1.0
+    """RMS at b = 1000 of a smooth phase that is new in every shot. The navigators come before it."""
+
+    def b_value(self, repetition: int) -> float:
+        return self.b_values[repetition % len(self.b_values)] if self.b_values else 0.0
+
 
 @dataclass(frozen=True, config=_CHECKED)
 class Coils:
@@ -75,6 +126,8 @@ class Coils:
     order: tuple[NonNegativeInt, ...] = ()
     """The coil in each channel, if not 0, 1, 2 and so on."""
     named: bool = True
+    helmet: bool | None = None
+    """Whether the rings cover the head from top to bottom, and the stack with them. Unless stated, with multiband."""
 
 
 @dataclass(frozen=True, config=_CHECKED)
@@ -131,6 +184,10 @@ class Errors:
     """Of all echoes and navigators. A positive value moves the image along the blips."""
     frequency_drift_hz: float = 0.0
     """Off-resonance that is added per repetition."""
+    cubic_phase_per_slice: float = 0.0
+    ky_shift_per_slice: float = 0.0
+    spikes: tuple[tuple[NonNegativeInt, NonNegativeInt, PositiveFloat], ...] = ()
+    """For each spike its repetition, its slice, and the size of its stripes as a share of the image's maximum."""
 
 
 @dataclass(frozen=True, config=_CHECKED)
@@ -139,20 +196,35 @@ class Subject:
 
     size: Annotated[float, Field(ge=0.2, le=1.5)] = 1.0
     """At 1 the head spans 82% of the FOV along y and 68% along x."""
-    poses: tuple[tuple[float, float, float], ...] = ()
+    poses: tuple[Pose, ...] = ()
     """For each repetition a shift along y and x in pixels and a turn in degrees. The last pose is held."""
     activation: float = 0.0
     """BOLD change in a patch of cortex, as a share of its signal."""
     block: Count = 5
     """Repetitions of rest, then as many of activity, and so on."""
     weights: Annotated[tuple[NonNegativeFloat, ...], Field(min_length=1)] = (1.0,)
-    """The signal of each repetition, over and over."""
+    """The signal of each repetition, over and over. 0 is a volume without RF."""
     echo_weight: NonNegativeFloat = 0.6
     """The signal of each echo over that of the one before."""
     set_weight: NonNegativeFloat = 0.5
     """Likewise for sets."""
     phase_change: float = 0.0
     """Size of a smooth image phase that is new in every repetition, as under diffusion weighting."""
+    centre: tuple[float, float] = (0.0, 0.0)
+    """Of head and coils, in FOVs from the centre of the image. What lies beyond the encoded FOV is cut off."""
+    lifts_mm: tuple[float, ...] = ()
+    """For each repetition a shift through the slices. The last is held."""
+    reference_pose: Pose | None = None
+    """During all references. Unless stated, a Cartesian one has no shift, and an EPI one the first repetition's."""
+    empty_slices: tuple[NonNegativeInt, ...] = ()
+    """The counters of slices that miss the head."""
+    breathing_hz: NonNegativeFloat = 0.0
+    """Amplitude of the field that breathing causes in the middle of the head."""
+    breath_ms: PositiveFloat = 4300.0
+    field_map_hz: float = 0.0
+    """Off-resonance above the sinuses. It distorts EPI lines, and not a Cartesian reference."""
+    t2_star_ms: PositiveFloat | None = None
+    """Of the brain. None: no decay."""
 
 
 @dataclass(frozen=True, config=_CHECKED)
@@ -198,6 +270,11 @@ class Protocol:
     parts: tuple[Literal["noise", "reference", "images"], ...] = ("noise", "reference", "images")
     """Which lines the scan holds: ("reference",) gives the reference as a scan of its own."""
     seed: NonNegativeInt = 0
+    te_ms: PositiveFloat | None = None
+    """The echo time, or the shortest above it that the train allows. The shots are then delayed so that time follows
+    ky. None: every shot begins at once."""
+    multiband: Multiband = Multiband()
+    diffusion: Diffusion = Diffusion()
 
     def __post_init__(self) -> None:
         lines = self.rows * self.phase_encoding.partial_fourier // self.acceleration
@@ -207,6 +284,25 @@ class Protocol:
             raise ValueError("coils.order must name every coil once, counting from 0")
         if any(coil >= self.coils.count for coil in self.coils.dead):
             raise ValueError("coils.dead names a coil that the array does not have")
+        if self.slices.count % self.multiband.factor:
+            raise ValueError(f"slices.count must be a multiple of the multiband factor, {self.multiband.factor}")
+        if self.multiband.order and sorted(self.multiband.order) != list(range(self.groups)):
+            raise ValueError("multiband.order must name every group once, counting from 0")
+        if self.multiband.factor > 1 and self.reference and self.reference.kind.startswith("embedded"):
+            raise ValueError("a multiband scan's reference cannot be embedded, as its slices would be collapsed")
+
+    @property
+    def groups(self) -> int:
+        """The excitations that cover the stack."""
+        return self.slices.count // self.multiband.factor
+
+    @property
+    def band_spacing_mm(self) -> float:
+        return self.groups * self.slices.spacing_mm
+
+    @property
+    def helmet(self) -> bool:
+        return self.multiband.factor > 1 if self.coils.helmet is None else self.coils.helmet
 
     @property
     def rows(self) -> int:
@@ -226,3 +322,7 @@ class Protocol:
     def siemens(self) -> bool:
         """Whether a plain inverse FFT shows the head with both axes reversed."""
         return self.converter.style.startswith("siemens")
+
+    @property
+    def handedness(self) -> int:
+        return -1 if self.siemens else 1

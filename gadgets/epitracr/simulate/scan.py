@@ -13,7 +13,7 @@ from epitracr.simulate.gradient import WINDOW_US
 from epitracr.simulate.header import header_xml
 from epitracr.simulate.protocol import Protocol
 from epitracr.simulate.scene import Scene
-from epitracr.simulate.sequence import trains
+from epitracr.simulate.sequence import Train, trains
 from epitracr.simulate.signal import Signal
 from epitracr.simulate.truth import Truth
 
@@ -58,9 +58,23 @@ class SimulatedScan:
             if protocol.converter.extra_lines:
                 yield from self._extra_lines(of_extras)
             data = signal(train)
-            random = of_reference if np.all(train.roles == Flag.CALIBRATION) else of_images
+            random = of_reference if train.is_reference else of_images
             data += self._noise(random, len(data), data.shape[2], WINDOW_US / data.shape[2])
+            self._add_spikes(train, data)
             yield labelled(self._scene, train, data)
+
+    def _add_spikes(self, train: Train, data: Complex) -> None:
+        """Add each to one sample of a first shot, in all channels."""
+        protocol = self.protocol
+        if train.is_reference or train.shot or train.contrast or train.set or train.average:
+            return
+        for index, (repetition, slice_, size) in enumerate(protocol.errors.spikes):
+            if repetition == train.repetition and slice_ in train.slices:
+                random = np.random.default_rng([protocol.seed, 6, index])
+                line, sample = random.integers((train.navigators, 0), data.shape[::2])
+                channels = self._mixing @ _white(random, (1, 1, protocol.coils.count)).ravel()
+                height = size * protocol.readout.oversampling * (protocol.rows * protocol.matrix[1]) ** 0.5
+                data[line, :, sample] += height * channels / np.linalg.norm(channels)
 
     def _noise(self, random: np.random.Generator, lines: int, samples: int, dwell_us: float) -> Complex:
         protocol = self.protocol

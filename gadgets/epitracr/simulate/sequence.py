@@ -1,6 +1,6 @@
 """The pulse sequence: which lines are read, when, and in which direction."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -11,13 +11,14 @@ from epitracr.data.arrays import Index, Mask, Real
 from epitracr.data.headers import Flag
 from epitracr.simulate.gradient import ECHO_SPACING_MS
 from epitracr.simulate.protocol import Protocol, Reference
+from epitracr.simulate.stack import Stack
 
 _FIRST_ECHO_MS = 3.0
 
 
 @dataclass(frozen=True, eq=False)
 class Train:
-    """The lines of one slice that are read in one go: any navigators, then the echoes."""
+    """The lines of one slice or group that are read in one go: any navigators, then the echoes."""
 
     ky: Index
     reverse: Mask
@@ -26,7 +27,9 @@ class Train:
     navigators: int = 0
     cartesian: bool = False
     shot: int = 0
-    slice: int = 0
+    slices: tuple[int, ...] = (0,)
+    single_band: bool = False
+    """Whether it belongs to the single-band reference of a multiband scan."""
     repetition: int = 0
     contrast: int = 0
     set: int = 0
@@ -35,13 +38,31 @@ class Train:
     """From the start of the scan."""
     begins_ms: float = _FIRST_ECHO_MS
     """From the excitation to the first line."""
+    pause_ms: float = 0.0
+    """Between the navigators and the echoes."""
+    idle_ms: float = 0.0
+    """After the echoes, if another shot has one more."""
     ends_image: bool = False
     ends_repetition: bool = False
 
     @property
     def times_ms(self) -> Real:
         """[line]: from the excitation."""
-        return self.begins_ms + ECHO_SPACING_MS * np.arange(len(self.ky))
+        return self.begins_ms + ECHO_SPACING_MS * np.arange(len(self.ky)) + self.pause_ms * self.is_echo
+
+    @property
+    def is_echo(self) -> Mask:
+        return np.arange(len(self.ky)) >= self.navigators
+
+    @property
+    def is_reference(self) -> bool:
+        return self.single_band or bool(np.all(self.roles == Flag.CALIBRATION))
+
+    @property
+    def centre_ms(self) -> float:
+        """When the echoes pass ky = 0."""
+        ky, times = self.ky[self.is_echo], self.times_ms[self.is_echo]
+        return float(np.interp(0, np.sort(ky), times[np.argsort(ky)]))
 
 
 def covered(protocol: Protocol) -> Index:
@@ -55,25 +76,27 @@ def covered(protocol: Protocol) -> Index:
 def echo_times_ms(protocol: Protocol) -> list[float]:
     """Return the time at which each echo of the first shot passes the centre of k-space."""
     trains = _echoes(protocol, _image_shots(protocol, repetition=0)[0])
+    if protocol.te_ms:
+        return [train.centre_ms for train in trains]
     return [float(t.times_ms[t.navigators + np.abs(t.ky[t.navigators :]).argmin()]) for t in trains]
 
 
 def trains(protocol: Protocol) -> Iterator[Train]:
     """Yield the reference and the images in the order of time."""
-    slot_ms = protocol.tr_ms / protocol.slices.count
+    slot_ms = protocol.tr_ms / protocol.groups
     for slot, excitation in enumerate(_excitations(protocol)):
         for train in excitation:
             yield replace(train, excited_ms=slot * slot_ms)
 
 
 def _excitations(protocol: Protocol) -> Iterator[list[Train]]:
-    if protocol.reference and "reference" in protocol.parts:
-        for train in _over_slices(protocol, _reference_shots(protocol, protocol.reference)):
-            yield [train]
+    groups = Stack(protocol).groups
+    if "reference" in protocol.parts:
+        yield from _references(protocol)
     if "images" not in protocol.parts:
         return
     for repetition in range(protocol.repetitions):
-        shots = _over_slices(protocol, _image_shots(protocol, repetition))
+        shots = _over_groups(protocol, _image_shots(protocol, repetition), groups)
         passes = list(product(range(protocol.sets), range(protocol.averages), shots))
         for count, (set_, average, shot) in enumerate(passes, 1):
             echoes = _echoes(protocol, replace(shot, repetition=repetition, set=set_, average=average))
@@ -81,9 +104,20 @@ def _excitations(protocol: Protocol) -> Iterator[list[Train]]:
             yield echoes
 
 
-def _over_slices(protocol: Protocol, shots: list[Train]) -> list[Train]:
-    visits = [replace(shot, slice=slice_) for shot in shots for slice_ in range(protocol.slices.count)]
-    return visits if protocol.slices.shots_interleaved else sorted(visits, key=lambda train: train.slice)
+def _references(protocol: Protocol) -> Iterator[list[Train]]:
+    singly = [(slice_,) for slice_ in range(protocol.slices.count)]
+    if protocol.reference:
+        for train in _over_groups(protocol, _reference_shots(protocol, protocol.reference), singly):
+            yield [train]
+    if protocol.multiband.siemens and protocol.multiband.single_band:
+        for train in _over_groups(protocol, _image_shots(protocol, repetition=0), singly):
+            yield _echoes(protocol, replace(train, single_band=True))
+
+
+def _over_groups(protocol: Protocol, shots: list[Train], groups: Sequence[tuple[int, ...]]) -> list[Train]:
+    if protocol.slices.shots_interleaved:
+        return [replace(shot, slices=group) for shot in shots for group in groups]
+    return [replace(shot, slices=group) for group in groups for shot in shots]
 
 
 def _echoes(protocol: Protocol, first: Train) -> list[Train]:
@@ -95,10 +129,12 @@ def _echoes(protocol: Protocol, first: Train) -> list[Train]:
         reverse=first.reverse[skip:],
         roles=first.roles[skip:],
         navigators=first.navigators - skip,
+        pause_ms=0.0,
     )
     echoes = [first]
     for contrast in range(1, protocol.echoes):
-        echoes.append(replace(later, contrast=contrast, begins_ms=echoes[-1].times_ms[-1] + ECHO_SPACING_MS))
+        begins_ms = echoes[-1].times_ms[-1] + ECHO_SPACING_MS + first.idle_ms
+        echoes.append(replace(later, contrast=contrast, begins_ms=begins_ms))
     return echoes
 
 
@@ -149,4 +185,14 @@ def _split(protocol: Protocol, ky: Index, roles: Index, shots: int, navigator_ro
                 shot=shot,
             )
         )
-    return result
+    return _timed(result, protocol.te_ms) if protocol.te_ms else result
+
+
+def _timed(shots: list[Train], te_ms: float) -> list[Train]:
+    """Delay each shot so that all pass the centre of k-space at the same time."""
+    te_ms = max(te_ms, *(shot.centre_ms for shot in shots))
+    longest = len(shots[0].ky)
+    return [
+        replace(shot, pause_ms=te_ms - shot.centre_ms, idle_ms=ECHO_SPACING_MS * (longest - len(shot.ky)))
+        for shot in shots
+    ]
