@@ -72,6 +72,13 @@ class ScanSettings(_Section):
     """Overrides for what the lines or the header get wrong or leave out."""
 
     shots: int | None = Field(default=None, ge=1, le=256, description="Shots per image. Empty: told from the lines.")
+    acceleration: int | None = Field(
+        default=None,
+        ge=1,
+        le=8,
+        description="The acceleration of a scan whose lines are numbered without gaps, as GE's are. "
+        "Empty: the spacing of the lines.",
+    )
     polarity: Literal["auto", "flags", "forward-first", "reversed-first", "flyback"] = Field(
         default="auto",
         description="The readout direction of each line. flags: from the reverse flag. forward-first and "

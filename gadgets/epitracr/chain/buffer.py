@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from epitracr.chain.faults import UntilFault
 from epitracr.data.description import ScanDescription
@@ -10,7 +10,7 @@ from epitracr.data.frame import FrameKey, Notice
 from epitracr.data.headers import Flag, flagged
 from epitracr.protocol import limits
 from epitracr.protocol.kinds import Kind
-from epitracr.protocol.pattern import Stated, doubled_lines, falls_short, flaw, lattice, listed
+from epitracr.protocol.pattern import StatedLines, doubled_lines, falls_short, flaw, lattice, listed
 from epitracr.protocol.stretches import Stretch
 from epitracr.settings import Settings
 
@@ -24,17 +24,17 @@ class Bundle:
     """The lines of one image, in order of arrival."""
 
     key: FrameKey
-    runs: list[Stretch] = field(default_factory=list)
+    stretches: list[Stretch] = field(default_factory=list)
     steps: list[int] = field(default_factory=list)
     embedded: set[int] = field(default_factory=set)
     size: int = 0
     """In bytes."""
 
-    def add(self, run: Stretch, steps: list[int]) -> None:
-        self.runs.append(run)
+    def add(self, stretch: Stretch, steps: list[int]) -> None:
+        self.stretches.append(stretch)
         self.steps += steps
-        self.size += run.lines.data.nbytes
-        if run.kind is Kind.EMBEDDED:
+        self.size += stretch.lines.data.nbytes
+        if stretch.kind is Kind.EMBEDDED:
             self.embedded.update(steps)
 
     @property
@@ -44,12 +44,12 @@ class Bundle:
 
     @property
     def ended(self) -> bool:
-        return bool(flagged(self.runs[-1].lines.head[-1:], _END)[0])
+        return bool(flagged(self.stretches[-1].lines.head[-1:], _END)[0])
 
 
-def _counted(run: Stretch) -> int:
+def _counted(stretch: Stretch) -> int:
     """Return the repetition as the sequence counts it, in which diffusion volumes may not differ."""
-    return int(run.lines.head["idx"]["repetition"][0])
+    return int(stretch.lines.head["idx"]["repetition"][0])
 
 
 def lost(key: FrameKey, reason: str) -> Notice:
@@ -64,7 +64,7 @@ def buffer(
     with UntilFault(items) as source:
         for item in source:
             if isinstance(item, Stretch) and item.kind in (Kind.IMAGE, Kind.EMBEDDED):
-                images = images or _Buffer(Stated.of(description, item.lines.head, settings))
+                images = images or _Buffer(StatedLines.of(description, item.lines.head, settings.scan))
                 yield from images.add(item)
             else:
                 yield item
@@ -79,7 +79,7 @@ class _Buffer:
     slice moves on. If it then contradicts the header, it waits for a second image to show which of the two is wrong.
     """
 
-    def __init__(self, stated: Stated) -> None:
+    def __init__(self, stated: StatedLines) -> None:
         self._stated = stated
         self._trust_header = True
         self._open: dict[FrameKey, Bundle] = {}
@@ -93,18 +93,18 @@ class _Buffer:
         """For each image of a repetition, the last repetition that was reported as faulty."""
         self._size = 0
 
-    def add(self, run: Stretch) -> Iterator[Bundle | Notice]:
-        key, steps = run.key, run.steps.tolist()
+    def add(self, stretch: Stretch) -> Iterator[Bundle | Notice]:
+        key, steps = stretch.key, stretch.steps.tolist()
         bundle = self._open.get(key)
         if bundle is None:
             if self._past.get(key[1:], 0) >> key.repetition & 1:
-                yield from self._report_late(run, steps)
+                yield from self._report_late(stretch, steps)
                 return
-            yield from self._move_on(run)
+            yield from self._move_on(stretch)
             bundle = self._open[key] = Bundle(key)
             limits.OPEN_FRAMES.check(len(self._open))
-        count = self._lines_to_finish(bundle, run, steps)
-        taken = run if count is None or count == len(steps) else replace(run, lines=run.lines[:count])
+        count = self._lines_to_finish(bundle, stretch, steps)
+        taken = stretch.part(0, count or len(steps))
         bundle.add(taken, steps[:count])
         self._size += taken.lines.data.nbytes
         limits.WAITING_MEGABYTES.check(self._size / 1e6)
@@ -112,7 +112,7 @@ class _Buffer:
             self._remove(bundle)
             yield from self._accept(bundle)
             if count < len(steps):
-                yield from self._report_late(run, steps[count:])
+                yield from self._report_late(stretch, steps[count:])
         elif len(bundle.steps) > 2 * limits.MATRIX.most:
             yield from self._judge(bundle)
 
@@ -129,21 +129,21 @@ class _Buffer:
                 advice = "" if cut_short else ". If that is partial Fourier, correct the header's limits"
                 yield lost(bundle.key, f"lines are missing: {reason}{advice}")
 
-    def _lines_to_finish(self, bundle: Bundle, run: Stretch, steps: list[int]) -> int | None:
-        """Return after how many of the run's lines the image is whole, if it is."""
+    def _lines_to_finish(self, bundle: Bundle, stretch: Stretch, steps: list[int]) -> int | None:
+        """Return after how many of the stretch's lines the image is whole, if it is."""
         before, order = len(bundle.steps), bundle.steps + steps
-        for known in self._known[run.key.contrast].values():
+        for known in self._known[stretch.key.contrast].values():
             if before < len(known) and order[: len(known)] == known[: len(order)]:
                 return len(known) - before if len(order) >= len(known) else None
-        embedded = bundle.embedded.union(steps) if run.kind is Kind.EMBEDDED else bundle.embedded
+        embedded = bundle.embedded.union(steps) if stretch.kind is Kind.EMBEDDED else bundle.embedded
         seen = set(bundle.steps)
-        for count, (step, ended) in enumerate(zip(steps, flagged(run.lines.head, _END).tolist(), strict=True), 1):
+        for count, (step, ended) in enumerate(zip(steps, flagged(stretch.lines.head, _END).tolist(), strict=True), 1):
             seen.add(step)
             if len(seen) < before + count:
                 break
             lines = lattice(seen, embedded)
             whole = len(lines) >= 4 and seen.issuperset(lines)
-            if whole and self._is_final(run.key.contrast, lines, order, ended=ended):
+            if whole and self._is_final(stretch.key.contrast, lines, order, ended=ended):
                 return count
         return None
 
@@ -160,12 +160,12 @@ class _Buffer:
     def _larger_pattern(self, contrast: int, lines: range) -> range | None:
         return next((known for known in self._known[contrast] if falls_short(lines, known)), None)
 
-    def _move_on(self, run: Stretch) -> Iterator[Bundle | Notice]:
+    def _move_on(self, stretch: Stretch) -> Iterator[Bundle | Notice]:
         """Close the earlier images of a slice that begins a new one. Shots may alternate between diffusion volumes."""
-        key = run.key
+        key = stretch.key
         for old in [old for old in self._open if old.slice == key.slice]:
             bundle = self._open.get(old)
-            if bundle and (_counted(bundle.runs[0]) != _counted(run) or self._seems_whole(bundle, key)):
+            if bundle and (_counted(bundle.stretches[0]) != _counted(stretch) or self._seems_whole(bundle, key)):
                 yield from self._judge(bundle)
 
     def _seems_whole(self, bundle: Bundle, next_key: FrameKey) -> bool:
@@ -237,11 +237,11 @@ class _Buffer:
         self._late[key[1:]] = key.repetition
         return lost(key, reason)
 
-    def _report_late(self, run: Stretch, steps: list[int]) -> Iterator[Notice]:
+    def _report_late(self, stretch: Stretch, steps: list[int]) -> Iterator[Notice]:
         """Report, once for each image, lines that come after it was closed."""
-        key = run.key
+        key = stretch.key
         expected = any(steps[0] in lines for lines in self._known[key.contrast])
-        if self._late.get(key[1:]) == key.repetition or (run.kind is Kind.EMBEDDED and not expected):
+        if self._late.get(key[1:]) == key.repetition or (stretch.kind is Kind.EMBEDDED and not expected):
             return
         self._late[key[1:]] = key.repetition
         if expected:

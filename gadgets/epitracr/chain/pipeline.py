@@ -13,7 +13,9 @@ from epitracr.chain.correct import correct, correct_lines
 from epitracr.chain.faults import UntilFault
 from epitracr.chain.finish import finish
 from epitracr.chain.host import Host
+from epitracr.chain.number import number_lines
 from epitracr.chain.partial_volume import without_partial_volume
+from epitracr.chain.recount import recount
 from epitracr.chain.reference import References
 from epitracr.chain.route import route
 from epitracr.chain.sort import Sorter
@@ -34,7 +36,8 @@ def frames(
     description: ScanDescription, lines: Iterable[Lines], settings: Settings, given: CalibrationData = _NOTHING
 ) -> Iterator[Frame | Notice]:
     """Route, buffer and sort the lines into frames, each with its reference and whitening."""
-    runs = report_absent(refuse_multiband(route(description, lines), description))
+    routed = route(description, number_lines(lines, description, settings.scan))
+    runs = report_absent(recount(refuse_multiband(routed, description), description))
     sorted_frames = Sorter(description, settings)(buffer(runs, description, settings))
     return whiten(References(description, settings, given)(sorted_frames), description, settings, given)
 

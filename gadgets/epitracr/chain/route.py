@@ -1,4 +1,4 @@
-"""Route lines by their flags: cut the stream into runs of one kind and one image, each with its navigators."""
+"""Route lines by their flags: cut the stream into stretches of one kind and one image, each with its navigators."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -38,7 +38,7 @@ class NoImageLinesError(InputError):
 
 
 def route(description: ScanDescription, blocks: Iterable[Lines]) -> Iterator[Stretch | Notice]:
-    """Yield the runs of image, reference and noise lines, and set the rest aside.
+    """Yield the stretches of image, reference and noise lines, and set the rest aside.
 
     Lines that are both image and reference come twice: as REFERENCE, then as EMBEDDED.
     """
@@ -88,7 +88,7 @@ class _ImageLines:
         self.strays = 0
 
     def admit(self, lines: Lines) -> bool:
-        """Tell whether a run belongs to the encoding space of the EPI images. Refuse what is not 2D."""
+        """Tell whether a stretch belongs to the encoding space of the EPI images. Refuse what is not 2D."""
         head = lines.head
         space, partition = int(head["encoding_space_ref"][0]), int(head["idx"]["kspace_encode_step_2"][0])
         if self.space is None:
@@ -115,15 +115,15 @@ class _ImageLines:
             images = len(self._dummies) if len(self._dummies) > 1 else encoding.count("slice")
             self._dummy_lines = self._dummies.total() // images
 
-    def numbered(self, run: Stretch) -> Iterator[Stretch | Notice]:
+    def numbered(self, stretch: Stretch) -> Iterator[Stretch | Notice]:
         """Let the repetition count on where its 16 bits wrap, and count each diffusion volume as one."""
-        key, diffusion = run.key, None
+        key, diffusion = stretch.key, None
         laps = max(0, round((self._repetition - key.repetition) / _WRAP))
         self._repetition = key.repetition + laps * _WRAP
         self._first = self._repetition if self._first is None else self._first
         key = key._replace(repetition=self._repetition) if laps else key
         if self.volumes:
-            key, diffusion = self.volumes.numbered(key, run.lines.head)
+            key, diffusion = self.volumes.numbered(key, stretch.lines.head)
             if diffusion is None and not self._unlisted:
                 self._unlisted = True
                 yield Notice(
@@ -131,5 +131,5 @@ class _ImageLines:
                     f"The header lists no diffusion weighting for volume {key.repetition}. "
                     "Take the b-values and directions from the protocol.",
                 )
-        plain = key is run.key and not (diffusion or self._dummy_lines)
-        yield run if plain else replace(run, key=key, diffusion=diffusion, dummy_lines=self._dummy_lines)
+        plain = key is stretch.key and not (diffusion or self._dummy_lines)
+        yield stretch if plain else replace(stretch, key=key, diffusion=diffusion, dummy_lines=self._dummy_lines)

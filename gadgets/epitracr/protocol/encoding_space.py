@@ -49,6 +49,11 @@ def oversampling(encoding: Encoding, axis: int) -> float:
     return _ratio(encoded.fov_mm[axis], recon.fov_mm[axis]) or max(1.0, encoded.matrix[axis] / recon.matrix[axis])
 
 
+def shown_rows(encoding: Encoding) -> int:
+    """Return the lines of k-space that the image's resolution stands for."""
+    return round(encoding.recon.matrix[1] * oversampling(encoding, 1))
+
+
 def reference_scale(reference: Encoding, scan: Encoding) -> tuple[float, float]:
     """Return a reference's encoded FOV over the scan's image FOV along x, and the scan's over its own along y."""
     along_x = _ratio(reference.encoded.fov_mm[0], scan.recon.fov_mm[0]) or oversampling(reference, 0)

@@ -24,6 +24,8 @@ class Kind(IntEnum):
     NOISE = 5
     DUMMY = 6
     OTHER = 7
+    NAVIGATION = 8
+    """With the navigation flag alone, which some writers give the navigators for the ghost."""
 
     def __str__(self) -> str:
         names = {Kind.EMBEDDED: "image and reference", Kind.OTHER: "feedback, surface-coil or stabilisation"}
@@ -33,7 +35,7 @@ class Kind(IntEnum):
 def _kind_table() -> Index:
     """Return the kind for every combination of the flags that decide it. The first rule that applies wins."""
     flags = np.arange(1 << _KIND_BITS) << _FIRST_KIND_BIT
-    other = Flag.NAVIGATION | Flag.HP_FEEDBACK | Flag.RT_FEEDBACK | Flag.SURFACE_COIL
+    other = Flag.HP_FEEDBACK | Flag.RT_FEEDBACK | Flag.SURFACE_COIL
     other |= Flag.STABILISATION | Flag.STABILISATION_REFERENCE
 
     def has(flag: Flag) -> Mask:
@@ -45,6 +47,7 @@ def _kind_table() -> Index:
         Kind.REFERENCE_NAVIGATOR: has(Flag.PHASE_CORRECTION) & has(Flag.CALIBRATION),
         Kind.NAVIGATOR: has(Flag.PHASE_CORRECTION),
         Kind.OTHER: has(other),
+        Kind.NAVIGATION: has(Flag.NAVIGATION),
         Kind.EMBEDDED: has(Flag.CALIBRATION_AND_IMAGING),
         Kind.REFERENCE: has(Flag.CALIBRATION),
     }

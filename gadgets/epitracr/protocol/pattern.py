@@ -8,8 +8,8 @@ from typing import NamedTuple, Self
 
 from epitracr.data.description import ScanDescription
 from epitracr.data.headers import Records
-from epitracr.protocol.encoding_space import encoding_of, stated_centre
-from epitracr.settings import Settings
+from epitracr.protocol.encoding_space import encoding_of, shown_rows, stated_centre
+from epitracr.settings import ScanSettings
 
 
 def lattice(steps: Collection[int], embedded: Collection[int] = ()) -> range:
@@ -63,22 +63,27 @@ class Agreement(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Stated:
+class StatedLines:
     """What the header says about the lines of an image."""
 
     lines: range
     rows: int
     centre: int
     acceleration: int
+    spread: int = 1
+    """By what factor the counters of lines that were numbered without gaps are spread about the centre."""
 
     @classmethod
-    def of(cls, description: ScanDescription, head: Records, settings: Settings) -> Self:
+    def of(cls, description: ScanDescription, head: Records, overrides: ScanSettings) -> Self:
         encoding = encoding_of(description, head)
         rows, limit = encoding.encoded.matrix[1], encoding.limits.get("kspace_encoding_step_1")
         lines = range(limit.minimum, limit.maximum + 1) if limit and limit.maximum > limit.minimum else range(rows)
-        centre = settings.scan.centre_line
-        centre = stated_centre(description, head) if centre is None else centre
-        return cls(lines, rows, centre, max(1, encoding.acceleration))
+        centre = stated_centre(description, head) if overrides.centre_line is None else overrides.centre_line
+        factor = overrides.acceleration or 1
+        if factor == 1 or (len(lines) - 1) * factor >= max(rows, shown_rows(encoding)):
+            return cls(lines, rows, centre, overrides.acceleration or max(1, encoding.acceleration))
+        low, high = (centre + (line - centre) * factor for line in (lines[0], lines[-1]))
+        return cls(range(low, high + 1), max(rows, len(lines) * factor), centre, factor, factor)
 
     def agreement(self, lines: range, steps: Sequence[int], *, ended: bool) -> Agreement:
         """Judge `lines`, which arrived in the order `steps`. `ended`: the last one carries an end flag.
@@ -102,7 +107,8 @@ class Stated:
             and low + 1 < self.centre < high - 1
         )
         fits_limits = fits_start and fits_end
-        plausible = fits_limits or fills_matrix or late_start
+        # The limits of lines that were numbered by their ky still tell how many there are.
+        plausible = fits_limits or fills_matrix or late_start or len(lines) == len(self.lines)
         if stride > 1:  # One shot of several looks just like an accelerated image.
             return Agreement(plausible, plausible and ended and stride == self.acceleration)
         return Agreement(plausible, (plausible and ended) or (fits_limits and (at_edge or fills_matrix)))

@@ -7,11 +7,12 @@ from itertools import groupby
 import numpy as np
 from scipy import fft
 
-from epitracr.data.arrays import Index, Mask, Real
+from epitracr.data.arrays import Index, Mask
 from epitracr.data.description import ScanDescription
 from epitracr.data.headers import Flag, flagged
 from epitracr.data.kspace import Echoes, places_in_shots
 from epitracr.data.messages import Lines
+from epitracr.protocol.trajectory import kx_of
 from epitracr.protocol.vendors import vendor_of
 from epitracr.settings import ScanSettings
 
@@ -78,11 +79,12 @@ class Polarity:
             return marked
         return np.asarray(places_in_shots(shot) % 2 == (self.source == "forward-first"))
 
-    def of_navigators(self, lines: Lines) -> Mask:
-        """Unmarked navigators are taken to alternate up to the first echo of their shot."""
+    def of_navigators(self, lines: Lines, echoes: int) -> Mask:
+        """Unmarked navigators lead up to their train of `echoes`, or carry on from it if they have its end flag."""
         if not self.source.endswith("-first"):
             return self.marked(lines)
-        return np.asarray(np.arange(-len(lines), 0) % 2 == (self.source == "forward-first"))
+        first = echoes if flagged(lines.head, Flag.LAST_IN_SLICE)[-1] else -len(lines)
+        return np.asarray((first + np.arange(len(lines))) % 2 == (self.source == "forward-first"))
 
 
 def find_polarity(description: ScanDescription, lines: Lines, overrides: ScanSettings) -> Polarity:
@@ -99,15 +101,6 @@ def find_polarity(description: ScanDescription, lines: Lines, overrides: ScanSet
     if flipped is None:
         flipped = unmarked if kx is None else source != "flyback" and not falling.any()
     return Polarity(source, flipped)
-
-
-def kx_of(lines: Lines) -> Real | None:
-    """Return kx [line, sample] in the lines' own unit, or None if they carry no trajectory that moves."""
-    if lines.trajectory is None or not lines.trajectory.size:
-        return None
-    path = lines.trajectory[..., :2].astype(np.float64)
-    spans = np.ptp(np.where(np.isfinite(path), path, 0), axis=1).max(axis=0)
-    return path[..., int(spans.argmax())] if spans.any() else None
 
 
 def looks_like_flyback(navigators: Echoes | None) -> bool:

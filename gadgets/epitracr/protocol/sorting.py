@@ -13,6 +13,7 @@ from epitracr.protocol import limits
 from epitracr.protocol.encoding_space import encoding_of
 from epitracr.protocol.off_centre import OffCentre
 from epitracr.protocol.pattern import lattice
+from epitracr.protocol.rows import Rows
 from epitracr.protocol.shots import Polarity, find_shots
 from epitracr.protocol.stretches import Stretch, joined, joined_heads, steps_of
 from epitracr.protocol.timing import ReadoutTiming, epi_timing
@@ -21,21 +22,6 @@ from epitracr.settings import Settings
 
 _ORDERS = 64
 """How many sortings are remembered."""
-
-
-@dataclass(frozen=True)
-class Rows:
-    """How line counters map to ky."""
-
-    count: int
-    centre: int
-    """The line counter at the centre of k-space."""
-
-    def shift(self, steps: Index) -> int:
-        """Return what must be taken off every ky for these lines to lie within the rows."""
-        above = int(steps.max()) - self.centre - (self.count - 1) // 2
-        below = int(steps.min()) - self.centre + self.count // 2
-        return max(above, 0) + min(below, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,17 +43,17 @@ class EpiSorter:
     def __init__(
         self,
         description: ScanDescription,
-        runs: Sequence[Stretch],
+        stretches: Sequence[Stretch],
         polarity: Polarity,
         rows: Rows,
         settings: Settings,
         oversampling: float,
     ) -> None:
-        lines = joined([run.lines for run in runs])
+        lines = joined([stretch.lines for stretch in stretches])
         self.polarity, self.rows, self._shots = polarity, rows, settings.scan.shots
         self._orders: dict[tuple[bytes, bytes, tuple[int, ...]], _Order] = {}
         marked = polarity.marked(lines)
-        shot = find_shots(steps_of(lines.head).tolist(), marked, _starts(runs), (), self._shots)
+        shot = find_shots(steps_of(lines.head).tolist(), marked, _starts(stretches), (), self._shots)
         reverse = polarity.of_echoes(marked, shot)
         self.timing = epi_timing(description, lines, reverse, polarity, settings.scan, oversampling)
         limits.COIL_PIXELS.check(lines.data.shape[1] * rows.count * self.timing.readout.width)
@@ -76,21 +62,24 @@ class EpiSorter:
             self.timing, fov_mm, settings.scan.off_centre, vendor_of(description).off_centre_sign
         )
 
-    def sort(self, runs: Sequence[Stretch], embedded: Collection[int] = ()) -> tuple[Records, KSpace]:
+    def sort(self, stretches: Sequence[Stretch], embedded: Collection[int] = ()) -> tuple[Records, KSpace]:
         """Return the headers and arrays of one image."""
-        head = joined_heads([run.lines for run in runs])
-        order = self._order(runs, steps_of(head), embedded)
-        blocks = tuple(run.lines.data for run in runs)
+        head = joined_heads([stretch.lines for stretch in stretches])
+        order = self._order(stretches, steps_of(head), embedded)
+        blocks = tuple(stretch.lines.data for stretch in stretches)
         if order.kept is not None:
             head, blocks = head[order.kept], (np.concatenate(blocks)[order.kept],)
         echoes = replace(order.echoes, blocks=self._in_time_order(blocks, order.echoes.reverse))
         readout = self._off_centre.readout(head, echoes)
         return head, KSpace(
-            echoes, readout, self.rows.count, self._navigators(runs, order.shot_at), ky_shift=order.shift
+            echoes, readout, self.rows.count, self._navigators(stretches, order.shot_at), ky_shift=order.shift
         )
 
-    def _order(self, runs: Sequence[Stretch], steps: Index, embedded: Collection[int]) -> _Order:
-        marked, starts = np.concatenate([self.polarity.marked(run.lines) for run in runs]), _starts(runs)
+    def _order(self, stretches: Sequence[Stretch], steps: Index, embedded: Collection[int]) -> _Order:
+        marked, starts = (
+            np.concatenate([self.polarity.marked(stretch.lines) for stretch in stretches]),
+            _starts(stretches),
+        )
         key = steps.tobytes(), marked.tobytes(), starts
         if key not in self._orders:
             if len(self._orders) == _ORDERS:
@@ -105,11 +94,16 @@ class EpiSorter:
             self._orders[key] = _Order(echoes, shot, None if kept.all() else kept, shift)
         return self._orders[key]
 
-    def _navigators(self, runs: Sequence[Stretch], shot_at: Index) -> Echoes | None:
-        groups = [(run.navigators, place) for run, place in zip(runs, _places(runs), strict=False) if run.navigators]
+    def _navigators(self, stretches: Sequence[Stretch], shot_at: Index) -> Echoes | None:
+        groups = [
+            (stretch.navigators, place)
+            for stretch, place in zip(stretches, _places(stretches), strict=False)
+            if stretch.navigators
+        ]
         if not groups:
             return None
-        reverse = np.concatenate([self.polarity.of_navigators(lines) for lines, _ in groups])
+        echoes = np.bincount(shot_at)
+        reverse = np.concatenate([self.polarity.of_navigators(lines, echoes[shot_at[at]]) for lines, at in groups])
         shot = np.repeat([shot_at[place] for _, place in groups], [len(lines) for lines, _ in groups])
         blocks = self._in_time_order(tuple(lines.data for lines, _ in groups), reverse)
         return Echoes(blocks, np.zeros_like(shot), reverse, shot)
@@ -134,25 +128,15 @@ def sort_cartesian(data: Complex, steps: Index, rows: Rows, timing: ReadoutTimin
     return KSpace(echoes, timing.readout, rows.count)
 
 
-def likeliest_centre(data: Complex, steps: Index, stated: int, others: Sequence[int]) -> int:
-    """Return the stated centre line, unless the signal clearly peaks nearer to one of the `others`."""
-    with np.errstate(all="ignore"):
-        energy = np.nan_to_num(np.square(np.abs(data), dtype=np.float64).sum(axis=(1, 2)))
-    stride = lattice(steps.tolist()).step
-    nearby = energy[np.abs(steps - stated) <= max(2, stride)]
-    if nearby.size and energy.max() <= 4 * nearby.max():
-        return stated
-    peak = int(steps[energy.argmax()])
-    return min([stated, *others] if nearby.size else others, key=lambda centre: abs(centre - peak))
-
-
-def _places(runs: Sequence[Stretch]) -> list[int]:
-    """Return the place of each run's first line in the image."""
+def _places(stretches: Sequence[Stretch]) -> list[int]:
+    """Return the place of each stretch's first line in the image."""
     places = [0]
-    for run in runs:
-        places.append(places[-1] + len(run.lines))
+    for stretch in stretches:
+        places.append(places[-1] + len(stretch.lines))
     return places
 
 
-def _starts(runs: Sequence[Stretch]) -> tuple[int, ...]:
-    return tuple(place for run, place in zip(runs, _places(runs), strict=False) if run.starts_shot and place)
+def _starts(stretches: Sequence[Stretch]) -> tuple[int, ...]:
+    return tuple(
+        place for stretch, place in zip(stretches, _places(stretches), strict=False) if stretch.starts_shot and place
+    )

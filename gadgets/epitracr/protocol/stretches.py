@@ -1,8 +1,9 @@
 """Cut the stream into stretches of one kind and one image, each with its navigators."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
 
@@ -18,11 +19,15 @@ from epitracr.protocol.kinds import Kind, kinds_of
 _OPAQUE_HEAD = np.dtype((np.void, ACQUISITION_HEAD.itemsize))
 _COUNTERS = np.dtype(("<u2", (8,))), int(dict(ACQUISITION_HEAD.fields or {})["idx"][1])
 _KINDS = tuple(Kind)
+_NAVIGATORS = (Kind.NAVIGATOR, Kind.REFERENCE_NAVIGATOR, Kind.NAVIGATION)
+_IS_NAVIGATOR = np.isin(_KINDS, _NAVIGATORS)
+_MOST_NAVIGATION = 16
+"""Sequences have 2 or 3 echoes for the ghost. Many more lines with the navigation flag are an image of the motion."""
 
 
 @dataclass(frozen=True, eq=False)
 class Stretch:
-    """Consecutive lines of one image, reference or noise measurement. Where a run ends is chance."""
+    """Consecutive lines of one image, reference or noise measurement. Where a stretch ends is chance."""
 
     kind: Kind
     key: FrameKey
@@ -40,10 +45,16 @@ class Stretch:
         """The phase-encode counter of each line."""
         return steps_of(self.lines.head)
 
+    def part(self, start: int, stop: int) -> Self:
+        """Return some of the lines. The navigators stay with the first."""
+        if start:
+            return replace(self, lines=self.lines[start:stop], navigators=None, starts_shot=False)
+        return self if stop == len(self.lines) else replace(self, lines=self.lines[:stop])
+
 
 def steps_of(head: Records) -> Index:
-    """Return the phase-encode counter of each line."""
-    return np.asarray(head["idx"]["kspace_encode_step_1"], dtype=np.intp)
+    """Return the phase-encode counter of each line. It is read as signed, for lines that were numbered by their ky."""
+    return head["idx"]["kspace_encode_step_1"].astype(np.int16).astype(np.intp)
 
 
 def joined_heads(pieces: Sequence[Lines]) -> Records:
@@ -66,16 +77,16 @@ def split(blocks: Iterable[Lines], also: str | None = None) -> Iterator[tuple[Ki
             continue
         table = block.head.getfield(*_COUNTERS).copy()
         kinds = kinds_of(block.head)
-        table[:, 0] = kinds + (block.head["encoding_space_ref"] << 3)
+        table[:, 0] = kinds + (block.head["encoding_space_ref"] << 4)
         # Siemens tells navigators apart by their average.
-        table[(kinds == Kind.NAVIGATOR.value) | (kinds == Kind.REFERENCE_NAVIGATOR.value), 1:3] = 0
+        table[_IS_NAVIGATOR[kinds], 1:3] = 0
         changes = (table[1:] != table[:-1]).any(axis=1)
         if also:
             changes |= np.diff(counter_of(block.head, also)) != 0
         cuts = (np.flatnonzero(changes) + 1).tolist()
         for start, stop in pairwise([0, *cuts, len(block)]):
             kind, _, average, slice_, contrast, phase, repetition, set_ = table[start].tolist()
-            yield _KINDS[kind & 7], FrameKey(repetition, slice_, contrast, phase, set_, average), block[start:stop]
+            yield _KINDS[kind & 15], FrameKey(repetition, slice_, contrast, phase, set_, average), block[start:stop]
 
 
 @dataclass
@@ -89,6 +100,16 @@ class _Navigators:
     used_by: set[bool] = field(default_factory=set)
     """True for the reference and False for the image."""
 
+    def serve(self, lines: Lines, *, reference: bool) -> bool:
+        """Tell whether they belong to the shot of these lines. The navigation flag also marks lines of other uses."""
+        if reference in self.used_by or (self.kind is Kind.REFERENCE_NAVIGATOR and not reference):
+            return False
+        if self.kind is not Kind.NAVIGATION:
+            return True
+        steps = [step for piece in self.pieces for step in steps_of(piece.head).tolist()]
+        alike = all(piece.data.shape[1:] == lines.data.shape[1:] for piece in self.pieces)
+        return alike and 2 <= len(steps) <= _MOST_NAVIGATION and len(set(steps)) == 1
+
 
 class ShotMarker:
     """Hands navigators to the lines that follow them, and marks where a new excitation is certain."""
@@ -98,11 +119,11 @@ class ShotMarker:
         self._slice: dict[bool, int] = {}
 
     def mark(self, kind: Kind, key: FrameKey, lines: Lines) -> Iterator[Stretch | Notice]:
-        """Take in one run, and yield it if it holds image or reference lines."""
+        """Take in one stretch, and yield it if it holds image or reference lines."""
         if kind in (Kind.OTHER, Kind.NOISE):
             return
         group = self._latest.get((key.slice, key.contrast))
-        if kind in (Kind.NAVIGATOR, Kind.REFERENCE_NAVIGATOR):
+        if kind in _NAVIGATORS:
             self._keep(group, kind, key, lines)
             return
         if group:
@@ -114,7 +135,7 @@ class ShotMarker:
         reference = kind is Kind.REFERENCE
         starts_shot, self._slice[reference] = self._slice.get(reference) != key.slice, key.slice
         navigators = None
-        if group and reference not in group.used_by and (reference or group.kind is Kind.NAVIGATOR):
+        if group and group.serve(lines, reference=reference):
             group.used_by.add(reference)
             starts_shot = True
             fitting = [piece for piece in group.pieces if piece.data.shape[1:] == lines.data.shape[1:]]
@@ -126,8 +147,14 @@ class ShotMarker:
         yield Stretch(kind, key, lines, navigators, starts_shot)
 
     def _keep(self, group: _Navigators | None, kind: Kind, key: FrameKey, lines: Lines) -> None:
+        if kind is Kind.NAVIGATION and group and group.kind is not kind:
+            return  # The scan has navigators under the flag for phase correction.
         if not (group and group.growing and (group.kind, group.repetition) == (kind, key.repetition)):
             group = self._latest[key.slice, key.contrast] = _Navigators(kind, key.repetition)
             limits.OPEN_FRAMES.check(len(self._latest))
+        count = sum(map(len, group.pieces))
+        if kind is not Kind.NAVIGATION:
+            limits.NAVIGATORS.check(count + len(lines))
+        elif count > _MOST_NAVIGATION:
+            return
         group.pieces.append(lines)
-        limits.NAVIGATORS.check(sum(map(len, group.pieces)))

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,9 @@ from epitracr.encoding.trapezoid import Trapezoid
 from epitracr.errors import InputError
 from epitracr.protocol import limits
 from epitracr.protocol.encoding_space import encoding_of
-from epitracr.protocol.shots import Polarity, kx_of
+from epitracr.protocol.rows import energy_along, nearest_to_peak
+from epitracr.protocol.shots import Polarity
+from epitracr.protocol.trajectory import kx_of, kx_unit
 from epitracr.protocol.vendors import vendor_of
 from epitracr.settings import ScanSettings
 
@@ -21,8 +24,8 @@ _GIVE_TIMING = (
     "Set scan.ramp_up_us, scan.flat_top_us and scan.dwell_us, or scan.ramp_up_us=0 if the readout is flat; "
     "for Siemens data, convert with the EPI stylesheet."
 )
-_UNIT_TOLERANCE = 1.35
-"""By what factor a trajectory may miss the header's resolution, for its unit still to be recognised."""
+_CENTRED = 2
+"""By how many samples `center_sample` may miss the middle of a symmetric echo. A real Siemens scan's missed by 1."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +43,10 @@ def cartesian_timing(encoding: Encoding, lines: Lines, oversampling: float) -> R
     """Return the path of Cartesian lines, whose encoded FOV is `oversampling` times the image's."""
     kept, centre = _kept(lines), int(lines.head["center_sample"][0])
     samples = kept.stop - kept.start
-    if not kept.start < centre < kept.stop:
-        centre = kept.start + samples // 2
-    k = (np.arange(kept.start, kept.stop) - centre) * min(1, encoding.encoded.matrix[0] / samples) / oversampling
-    return _timing(k, -k, max(-2 * k[0], samples * (k[1] - k[0])), kept, "flat")
+    echo = _Echo(samples, centre - kept.start if kept.start < centre < kept.stop else samples // 2)
+    step = echo.step(encoding) / oversampling
+    k = (np.arange(samples) - echo.centre) * step
+    return _timing(k, -k, max(2 * echo.centre, echo.whole) * step, kept, "flat")
 
 
 def epi_timing(
@@ -56,29 +59,75 @@ def epi_timing(
 ) -> ReadoutTiming:
     """Return the path of EPI lines, whose encoded FOV is `oversampling` times the image's."""
     encoding, kept = encoding_of(description, lines.head), _kept(lines)
-    columns = encoding.encoded.matrix[0]
-    extent = columns / oversampling
+    extent = encoding.encoded.matrix[0] / oversampling
     if overrides.ramp_up_us is None and (kx := kx_of(lines)) is not None:
-        fov_mm = encoding.encoded.fov_mm[0] / oversampling
         forward, backward = _own_paths(kx[:, kept], reverse, polarity)
-        unit = _unit(float(np.ptp(forward)) * len(forward) / (len(forward) - 1), extent, fov_mm, oversampling)
+        unit = kx_unit(forward, encoding, oversampling)
         return _timing(forward * unit, backward * unit, extent, kept, "trajectory")
 
     timed = _timed(encoding, lines, kept)
-    samples, inner = timed.stop - timed.start, slice(kept.start - timed.start, kept.stop - timed.start)
-    if trapezoid := _trapezoid(description, lines, samples, overrides):
-        k = trapezoid.path(samples, extent)
-        if samples < extent:  # The header gives the size of an interpolated transform, as GE's does.
-            extent /= np.diff(k).max()
-            k = trapezoid.path(samples, extent)
-        return _timing(k[inner], -k[inner], extent, kept, "trapezoid")
+    inner = slice(kept.start - timed.start, kept.stop - timed.start)
+    echo, turned = _echoes(lines, timed, reverse, polarity)
+    if trapezoid := _trapezoid(description, lines, echo, overrides):
+        k = trapezoid.path(echo.samples, 1)
+        forward, backward = (k - k[one.centre - 1] if one.asymmetric else k for one in (echo, turned))
+        scale = extent / (2 * np.abs(forward).max() if echo.asymmetric else 1)
+        if echo.whole < extent and not echo.asymmetric:  # The header gives the size of an interpolated transform.
+            extent = scale = 1 / np.diff(k).max()
+        return _timing(forward[inner] * scale, -backward[inner] * scale, extent, kept, "trapezoid")
 
-    step = min(1, columns / samples) / oversampling
-    centre = int(lines.head["center_sample"][reverse.argmin()]) - timed.start
-    partial_echo = samples < columns and 0 < centre < samples and abs(centre - samples / 2) > 2
-    zero = centre if partial_echo else samples / 2
-    k = (np.arange(1, samples + 1) - zero) * step
-    return _timing(k[inner], k[::-1][inner] - step, 2 * max(zero, samples - zero) * step, kept, "flat")
+    step = echo.step(encoding) / oversampling
+    forward, backward = (
+        (np.arange(1, echo.samples + 1) - (one.centre if one.asymmetric else echo.samples / 2)) * step
+        for one in (echo, turned)
+    )
+    return _timing(forward[inner], -backward[inner], echo.whole * step, kept, "flat")
+
+
+class _Echo(NamedTuple):
+    """The samples of a line, in order of time."""
+
+    samples: int
+    centre: int
+    """How many come before the centre of k-space."""
+
+    @property
+    def asymmetric(self) -> bool:
+        return abs(self.centre - self.samples / 2) > _CENTRED
+
+    @property
+    def whole(self) -> int:
+        """The samples of the echo if both its sides were as long as the longer."""
+        return 2 * max(self.centre, self.samples - self.centre) if self.asymmetric else self.samples
+
+    def step(self, encoding: Encoding) -> float:
+        """Return the distance of flat samples in cycles per encoded FOV. Some headers leave out the oversampling."""
+        columns = encoding.encoded.matrix[0]
+        if self.samples <= columns:
+            return 1.0
+        return 1 / (self.whole_factor(columns) or self.whole / columns)
+
+    def whole_factor(self, columns: int) -> int | None:
+        """Return the oversampling against a matrix of `columns`, if it is a whole number."""
+        factor = round(self.whole / columns)
+        return factor if abs(self.whole - factor * columns) <= 2 * _CENTRED * self.asymmetric else None
+
+
+def _echoes(lines: Lines, timed: slice, reverse: Mask, polarity: Polarity) -> tuple[_Echo, _Echo]:
+    """Return the forward and the reversed echo.
+
+    Writers count `center_sample` of a reversed line from either end, and some get it wrong. So the signal decides
+    between the stated sample, its mirror image and the middle.
+    """
+    samples = timed.stop - timed.start
+    stated = int(lines.head["center_sample"][reverse.argmin()]) - timed.start
+    if not 0 < stated < samples or not _Echo(samples, stated).asymmetric:
+        return _Echo(samples, samples // 2), _Echo(samples, samples // 2)
+    forward, backward = (energy_along(lines.data[which, :, timed], 2) for which in (~reverse, reverse))
+    places, choices = np.arange(1, samples + 1), (stated, samples - stated, samples // 2)
+    centre = nearest_to_peak(forward, places, stated, choices)
+    turned = nearest_to_peak(backward[::-1] if polarity.flipped else backward, places, samples - centre, [centre])
+    return _Echo(samples, centre), _Echo(samples, turned)
 
 
 def _timing(forward: Real, backward: Real, extent: float, kept: slice, source: str) -> ReadoutTiming:
@@ -117,28 +166,15 @@ def _own_paths(kx: Real, reverse: Mask, polarity: Polarity) -> tuple[Real, Real]
     return forward, -forward if alike else backward
 
 
-def _unit(span: float, extent: float, fov_mm: float, oversampling: float) -> float:
-    """Return the k-space steps in one unit of a trajectory that covers `span` units and about `extent` steps."""
-    relative = [extent, extent / 2, extent / math.tau, 1, 1 / oversampling, 1 / math.tau]
-    physical = [fov_mm / length / turn for length in (1000, 10, 1) for turn in (1, math.tau) if fov_mm > 0]
-    unit = min(relative + physical, key=lambda unit: abs(math.log(unit * span / extent)))
-    if not 1 / _UNIT_TOLERANCE < unit * span / extent < _UNIT_TOLERANCE:
-        raise InputError(
-            f"The trajectory in the lines spans {span:.4g}, which fits a matrix of {extent:.0f} in no usual unit. "
-            "Write it in cycles per FOV, 1/m, rad/m or from -0.5 to 0.5, or set scan.ramp_up_us and scan.flat_top_us."
-        )
-    return unit
-
-
-def _trapezoid(description: ScanDescription, lines: Lines, samples: int, overrides: ScanSettings) -> Trapezoid | None:
+def _trapezoid(description: ScanDescription, lines: Lines, echo: _Echo, overrides: ScanSettings) -> Trapezoid | None:
     """Return the readout gradient, or None if all samples lie on its flat top."""
-    encoding = encoding_of(description, lines.head)
+    encoding, samples = encoding_of(description, lines.head), echo.samples
     stated = {name: value for name, value in encoding.parameters.items() if 0 <= value < math.inf}
     up = _first(overrides.ramp_up_us, stated.get("rampUpTime"))
     down = _first(overrides.ramp_down_us, None if overrides.ramp_up_us == 0 else stated.get("rampDownTime"), up)
     if not (up or down):
         if overrides.ramp_up_us is None:
-            _check_flat(description, encoding, samples)
+            _check_flat(description, encoding, echo)
         return None
     if up is None or down is None:
         raise InputError(f"The ramp timing is missing the rise time of the readout gradient. {_GIVE_TIMING}")
@@ -150,7 +186,7 @@ def _trapezoid(description: ScanDescription, lines: Lines, samples: int, overrid
     if flat is None and overrides.ramp_up_us:
         raise InputError("The ramp timing is missing the flat top of the readout gradient. Set scan.flat_top_us.")
     if flat is None:  # Gadgetron takes the flat top to be as long as the readout.
-        _check_flat(description, encoding, samples)
+        _check_flat(description, encoding, echo)
         return None
     trapezoid = Trapezoid(up, flat, down, dwell)
     if (samples - 2) * dwell > trapezoid.duration:
@@ -182,15 +218,15 @@ def _first(*values: float | None) -> float | None:
     return next((value for value in values if value is not None), None)
 
 
-def _check_flat(description: ScanDescription, encoding: Encoding, samples: int) -> None:
+def _check_flat(description: ScanDescription, encoding: Encoding, echo: _Echo) -> None:
     """Refuse lines without ramp timing if the header does not explain their length as a flat readout."""
     columns, stated = encoding.encoded.matrix[0], encoding.parameters
     declared = stated.get("rampUpTime") == 0 and vendor_of(description).states_ramps
-    oversampled = samples % columns == 0 and bool(encoding.identifier) and not stated.get("acqDelayTime")
-    if samples > columns and not (declared or oversampled):
+    oversampled = echo.whole_factor(columns) and bool(encoding.identifier) and not stated.get("acqDelayTime")
+    if echo.samples > columns and not (declared or oversampled):
         raise InputError(
-            f"The ramp timing is missing: lines of {samples} samples for a matrix of {columns} seem to be sampled on "
-            f"the ramps, but neither the header nor the lines say how. {_GIVE_TIMING}"
+            f"The ramp timing is missing: lines of {echo.samples} samples for a matrix of {columns} seem to be sampled "
+            f"on the ramps, but neither the header nor the lines say how. {_GIVE_TIMING}"
         )
 
 

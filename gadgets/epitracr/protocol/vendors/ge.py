@@ -15,8 +15,12 @@ class GE(Vendor):
     stamps_acquisition = False
     keeps_train_order = False
     marks_polarity = False
-    states_acceleration = False
+    states_sampling = False
     states_ramps = False
+
+    def counts_repetitions(self, encoding: Encoding) -> bool:
+        """The counter is the number of trains over that of slices, so it runs ahead with several echoes."""
+        return encoding.count("contrast") == 1
 
     def corrected(self, encoding: Encoding) -> Encoding:
         """`reconSpace` has the spacing of the slices for their thickness, and `dwellTime` is a constant."""

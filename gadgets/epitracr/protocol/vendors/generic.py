@@ -21,14 +21,18 @@ class Vendor:
     """Whether lines arrive in the order of their echoes."""
     marks_polarity = True
     """If not, lines without flags alternate, and the reversed ones are flipped already."""
-    states_acceleration = True
-    """Whether an accelerated scan shows in the header or in the line counters."""
+    states_sampling = True
+    """Whether acceleration and partial Fourier show in the header or in the line counters."""
     states_ramps = True
     """Whether a rise time of 0 means a flat readout, and not one that is unknown."""
 
     def corrected(self, encoding: Encoding) -> Encoding:
         """Return an encoding space with the meanings that the standard gives its fields."""
         return encoding
+
+    def counts_repetitions(self, encoding: Encoding) -> bool:
+        """Tell whether the repetition counter moves on with each volume."""
+        return True
 
     def centre_line(self, head: Records) -> int | None:
         """Return the line counter at the centre of k-space, if the lines themselves state it."""
