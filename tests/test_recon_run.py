@@ -99,7 +99,7 @@ def test_no_input_is_ever_overwritten(tmp_path, role, written):
 
 
 @pytest.mark.parametrize(
-    ("output", "report", "cause"), [("images.dcm", None, ".nii.gz"), ("images.h5", "images.h5", "end in .html")]
+    ("output", "report", "cause"), [("images.png", None, ".nii.gz"), ("images.h5", "images.h5", "end in .html")]
 )
 def test_a_name_that_tells_no_format_is_refused(save, tmp_path, output, report, cause):
     with pytest.raises(UsageError, match=cause):

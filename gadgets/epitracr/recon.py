@@ -1,11 +1,11 @@
 """Reconstruct one scan from a file or pipe into files or a pipe."""
 
 from collections.abc import Callable
-from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from epitracr.chain.host import Host
 from epitracr.chain.pipeline import expected_images, reconstruct
@@ -14,22 +14,31 @@ from epitracr.data.calibration import CalibrationData, Noise
 from epitracr.data.frame import Notice
 from epitracr.data.result import Result
 from epitracr.errors import InputError, UsageError
+from epitracr.formats.dicom.folder import check_dicom_folder, is_dicom
 from epitracr.formats.maps import read_maps
 from epitracr.formats.nifti.names import SeriesName, is_nifti
 from epitracr.formats.outputs import check_output, is_pipe
+from epitracr.formats.series.parts import choose_parts, need_phase
+from epitracr.formats.series.run import Run
 from epitracr.formats.sinks import Sink, is_sink, open_sink
 from epitracr.formats.sources import Source, open_scan
 from epitracr.overlap import read_ahead, write_behind
 from epitracr.quality.summary import Summary
 from epitracr.settings import Settings
 
+if TYPE_CHECKING:
+    from epitracr.quality.record import RunRecord
+
 Watch = Callable[[Result | Notice], None]
 
 _BLOCKS_AHEAD = 4
+"""Enough to read while the chain computes; more would only take memory."""
 _IMAGES_BEHIND = 16
+"""Two multiband groups, so that the chain goes on while one is written."""
 _IMAGES_BEHIND_A_PIPE = 4096
 """Lets a program send a whole scan before it reads, as Gadgetron does."""
 _PIPE_PATIENCE_SECONDS = 2.0
+"""After Ctrl-C, for a reader that may never take the rest."""
 
 
 @dataclass(frozen=True)
@@ -58,24 +67,31 @@ def run_recon(
     overwrite: bool = False,
     watch: Watch | None = None,
     expect: Callable[[int | None], None] | None = None,
+    kept: Callable[[list[Path]], None] | None = None,
     **files: Any,
 ) -> Summary:
     """Reconstruct `scan`. Whatever ends the run, the outputs keep the images that were finished.
 
-    `watch` sees every item of the chain, and `expect` first hears how many images the header promises.
+    `watch` sees every item of the chain, and `expect` first hears how many images the header promises. `kept`
+    last hears of the files that hold images, after an error too.
     """
     inputs = replace(scan if isinstance(scan, Inputs) else Inputs(scan), **files)
     _check_paths(inputs.paths, output, report, overwrite=overwrite)
     piped = output is not None and is_pipe(output)
+    chain_settings = _with_phase_if_needed(settings, output)
     summary = Summary()
     tell = _to_all([summary.add, watch] if watch else [summary.add])
     with ExitStack() as stack:
         source = stack.enter_context(open_scan(inputs.scan, sequence=inputs.sequence, measurement=inputs.measurement))
         given = _open_calibration_data(stack, inputs, source)
-        writers = _open_writers(stack, source, settings, output, report, tell, overwrite=overwrite)
+        outputs = _Outputs(stack, source, settings, overwrite, tell, kept or (lambda _: None))
+        if report is not None:  # First, so that it is finished last and cannot hold up the images.
+            outputs.open_report(report)
+        if output is not None:
+            outputs.open_images(output)
         write = stack.enter_context(
             write_behind(
-                _to_all(writers),
+                _to_all(outputs.writers),
                 depth=_IMAGES_BEHIND_A_PIPE if piped else _IMAGES_BEHIND,
                 patience=_PIPE_PATIENCE_SECONDS if piped else None,
             )
@@ -86,9 +102,8 @@ def run_recon(
         if source.contents:
             tell(Notice("info", source.contents))
         live = str(inputs.scan) == "-" or not Path(inputs.scan).is_file()
-        for item in reconstruct(
-            source.description, lines, settings, given, live=live, uncorrected=report is not None, host=host or Host()
-        ):
+        options: dict[str, Any] = {"live": live, "uncorrected": report is not None, "host": host or Host()}
+        for item in reconstruct(source.description, lines, chain_settings, given, **options):
             write(item)
             tell(item)
     return summary
@@ -97,16 +112,27 @@ def run_recon(
 def _check_paths(inputs: list[Path | str], output: Path | str | None, report: Path | None, *, overwrite: bool) -> None:
     if [str(path) for path in inputs].count("-") > 1:
         raise UsageError("Only one input can come from standard input.")
-    outputs = [output, report]
-    if output is not None and is_nifti(output):
+    files = [output, report]
+    if output is not None and is_dicom(output):
+        check_dicom_folder(Path(output), overwrite=overwrite)
+        files = [report]
+    elif output is not None and is_nifti(output):
         name = SeriesName.of(Path(output))
-        outputs += [name.sidecar, name.table]
-    for path in filter(None, outputs):
+        files += [name.sidecar, name.table if name.table.parent.exists() else None]
+    for path in filter(None, files):
         check_output(path, overwrite=overwrite, inputs=inputs)
-    if output is not None and not (is_nifti(output) or is_sink(output)):
+    if output is not None and not (is_nifti(output) or is_dicom(output) or is_sink(output)):
         raise UsageError(
-            f"Cannot tell a format from the name {output}. End it in .h5, .mrd, .nii or .nii.gz, or give - for a pipe."
+            f"Cannot tell a format from the name {output}. "
+            "End it in .nii.gz, .nii, .dcm, .h5 or .mrd, or give - for a pipe."
         )
+
+
+def _with_phase_if_needed(settings: Settings, output: Path | str | None) -> Settings:
+    """A name such as `part-phase` asks the chain for the phase, as the setting does."""
+    if output is not None and is_nifti(output) and need_phase(choose_parts(settings, SeriesName.of(Path(output)).part)):
+        return settings.model_copy(update={"output": settings.output.model_copy(update={"phase": True})})
+    return settings
 
 
 def _open_calibration_data(stack: ExitStack, inputs: Inputs, scan: Source) -> CalibrationData:
@@ -126,42 +152,68 @@ def _read_noise(path: Path) -> Noise:
     return noise
 
 
-def _open_writers(
-    stack: ExitStack,
-    source: Source,
-    settings: Settings,
-    output: Path | str | None,
-    report: Path | None,
-    tell: Watch,
-    *,
-    overwrite: bool,
-) -> list[Watch]:
-    """Open the report first, so that it is finished last and cannot hold up the images."""
-    writers: list[Watch] = []
-    if report is not None:
+@dataclass
+class _Outputs:
+    """Opens the outputs of a run, each of which `stack` closes. Their libraries load only when they are needed."""
+
+    stack: ExitStack
+    source: Source
+    settings: Settings
+    overwrite: bool
+    tell: Watch
+    kept: Callable[[list[Path]], None]
+    writers: list[Watch] = field(default_factory=list)
+    """The images' writer leads."""
+    record: "RunRecord | None" = None
+
+    def open_report(self, path: Path) -> None:
         from epitracr.quality.report import open_report
 
-        writers.append(stack.enter_context(open_report(report, source.description, settings, overwrite=overwrite)).add)
-    if output is not None and is_nifti(output):
-        from epitracr.formats.nifti.series import open_series
+        opened = open_report(path, self.source.description, self.settings, overwrite=self.overwrite)
+        self.record = self.stack.enter_context(opened)
+        self.writers.append(self.record.add)
 
-        closing = stack.enter_context(ExitStack())
-        series = stack.enter_context(open_series(Path(output), source.description, settings, overwrite=overwrite))
-        closing.callback(_pass_on, series.notices, _to_all([tell, *writers]))
-        writers.append(series.add)
-    elif output is not None:
-        writers.append(partial(_write_image, stack.enter_context(open_sink(output, source.xml, overwrite=overwrite))))
-    return writers[::-1]
+    def open_images(self, path: Path | str) -> None:
+        closing = self.stack.enter_context(ExitStack())
+        if is_sink(path) and not is_nifti(path):
+            sink = self.stack.enter_context(open_sink(path, self.source.xml, overwrite=self.overwrite))
+            closing.callback(lambda: self.kept(sink.written))
+            self.writers.insert(0, partial(_write_image, sink))
+        else:
+            run = self.stack.enter_context(self._dicom(Path(path)) if is_dicom(path) else self._nifti(Path(path)))
+            closing.callback(self._account_for, run)
+            self.writers.insert(0, run.add)
+
+    def _dicom(self, path: Path) -> AbstractContextManager[Run]:
+        from epitracr.formats.dicom.writer import open_dicom
+
+        return open_dicom(path, self.source.xml, self.source.description, self.settings, overwrite=self.overwrite)
+
+    def _nifti(self, path: Path) -> AbstractContextManager[Run]:
+        from epitracr.formats.nifti.writer import open_nifti
+        from epitracr.quality.motion import MotionTrace
+
+        description = self.source.description
+        if self.record is not None:
+            motion = self.record.motion
+        else:
+            motion = MotionTrace(
+                diffusion=description.diffusion is not None or SeriesName.of(path).stem.endswith("_dwi")
+            )
+            self.writers.append(motion.add)
+        return open_nifti(path, description, self.settings, overwrite=self.overwrite, volume_cells=motion.cells)
+
+    def _account_for(self, run: Run) -> None:
+        self.kept(run.written)
+        for notice in run.notices:
+            self.tell(notice)
+            if self.record is not None:
+                self.record.add(notice)
 
 
 def _write_image(sink: Sink, item: Result | Notice) -> None:
     if isinstance(item, Result):
         sink.write(item.image)
-
-
-def _pass_on(notices: list[Notice], tell: Watch) -> None:
-    for notice in notices:
-        tell(notice)
 
 
 def _to_all(receivers: list[Watch]) -> Watch:

@@ -1,4 +1,4 @@
-from contextlib import closing, contextmanager
+from contextlib import closing
 
 import h5py
 import ismrmrd
@@ -11,6 +11,7 @@ from epitracr.formats.mrd.codec import encode
 from epitracr.formats.outputs import check_output
 from epitracr.formats.sinks import open_sink
 from epitracr.formats.sources import read_images
+from support.disk import disk_full_at
 from support.files import numbered_image
 
 XML = b"<ismrmrdHeader/>"
@@ -31,17 +32,6 @@ def write(path, images, *, then=None, **options):
 
 def numbers(path):
     return [int(image.head["repetition"]) for image in read_images(path)]
-
-
-@contextmanager
-def disk_full_at(size):
-    resource = pytest.importorskip("resource")
-    before = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
 
 @pytest.mark.parametrize("dtype", [np.uint16, np.float32, np.complex64])

@@ -19,7 +19,7 @@ def recon(
             "--output",
             "-o",
             metavar="OUTPUT",
-            help="A name ending in .h5, .mrd, .nii or .nii.gz, or - for an MRD stream on standard output.",
+            help="A name ending in .nii.gz, .nii, .dcm (a folder), .h5 or .mrd, or - for MRD on standard output.",
             readable=False,
         ),
     ],
@@ -31,10 +31,10 @@ def recon(
     """Reconstruct a scan into ghost-free images."""
     settings = chain.settings()
 
+    from epitracr.formats.outputs import is_pipe
     from epitracr.recon import run_recon
 
-    start = time.monotonic()
-    place = "standard output" if str(output) == "-" else output
+    start, files = time.monotonic(), list[Path]()
     with watching() as display:
         try:
             summary = run_recon(
@@ -46,16 +46,24 @@ def recon(
                 overwrite=overwrite,
                 watch=display,
                 expect=display.expect,
+                kept=files.extend,
             )
         except BaseException:
-            if display.images and str(output) != "-":
-                say(f"Stopped early. The images written so far are kept in {place}.")
+            if files:
+                say(f"Stopped early. The images written so far are kept in {_listed(files)}.")
+            elif display.images and not is_pipe(output):
+                say("Stopped early. No image could be kept, and no earlier output was replaced.")
             raise
-    written = summary.images and (str(output) == "-" or output.exists())  # Several series have names of their own.
-    say(f"{summary}, in {time.monotonic() - start:.1f} s." + (f" Written to {place}." if written else ""))
+    place = "standard output" if str(output) == "-" else _listed(files or [output])
+    say(f"{summary}, in {time.monotonic() - start:.1f} s." + (f" Written to {place}." if summary.images else ""))
     if report is not None:
         from epitracr.quality.report import read_findings
 
         say(f"{read_findings(report)} See {report}.")
     if summary.lost or not summary.images:
         raise typer.Exit(1)
+
+
+def _listed(files: list[Path]) -> str:
+    """The files share a folder, which is named once."""
+    return ", ".join([str(files[0]), *(file.name for file in files[1:])])

@@ -26,6 +26,8 @@ class Sink:
     """An open output."""
 
     def __init__(self, writer: _Writer, path: Path | str) -> None:
+        self.written: list[Path] = []
+        """The file, once it is closed and has proved to hold something."""
         self._writer = writer
         self._path = path
 
@@ -46,14 +48,19 @@ def open_sink(path: Path | str, xml: bytes, *, overwrite: bool = False) -> Itera
     if not is_sink(path):
         raise UsageError(f"Cannot tell a format from the name {path}. End it in .h5 or .mrd, or give - for a pipe.")
     check_output(path, overwrite=overwrite)
-    with nullcontext(path) if is_pipe(path) else staged(Path(path), overwrite=overwrite) as target:
+    piped = is_pipe(path)
+    with nullcontext(path) if piped else staged(Path(path), overwrite=overwrite, growing=True) as target:
         with writing(path):
             writer = _writer(target, xml, hdf5=Path(path).suffix.lower() in _HDF5_SUFFIXES)
+        sink = Sink(writer, path)
         try:
-            yield Sink(writer, path)
+            yield sink
         finally:
-            with writing(path):
-                writer.close()
+            try:
+                with writing(path):
+                    writer.close()
+            finally:
+                sink.written = [Path(path)] if not piped and Path(target).stat().st_size else []
 
 
 def write_scan(path: Path | str, xml: bytes, lines: Iterable[Lines], *, overwrite: bool = False) -> None:
@@ -89,8 +96,9 @@ class _StreamWriter:
     def close(self) -> None:
         with self._file:
             if self._torn and not self._piped:
-                self._file.truncate(self._sent)
-            elif self._sent and not self._torn:
+                self._file.seek(self._file.truncate(self._sent))
+                self._torn = False
+            if self._sent and not self._torn:
                 self._send(encode(wire.Close()))
 
     def _send(self, message: bytes) -> None:

@@ -1,7 +1,7 @@
 """NIfTI files, sidecars and tables, from images made by hand."""
 
 import tracemalloc
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import nibabel
 import numpy as np
@@ -11,37 +11,12 @@ from scipy.spatial.transform import Rotation
 from epitracr.data.description import Encoding, Limit
 from epitracr.data.frame import FrameKey, Notice
 from epitracr.errors import InputError, UsageError
-from epitracr.formats.nifti.series import open_series
+from epitracr.formats.nifti.writer import open_nifti
 from epitracr.quality.report import open_report
 from epitracr.settings import Settings
-from support.results import DESCRIPTION, SPACE, read_json, read_table, result
+from support.results import DESCRIPTION, SPACE, read_json, result
 
 LPS_TO_RAS = np.array([-1, -1, 1])
-
-
-@dataclass
-class Written:
-    image: nibabel.Nifti1Image
-    sidecar: dict
-    table: list
-    told: str
-
-
-@pytest.fixture
-def write(tmp_path):
-    def write(items, name="run.nii.gz", read="run", overwrite=False, **changes):
-        with open_series(tmp_path / name, replace(DESCRIPTION, **changes), Settings(), overwrite=overwrite) as series:
-            for item in items:
-                series.add(item)
-        stem, _, extension = name.partition(".")
-        return Written(
-            nibabel.load(tmp_path / f"{read}.{extension}"),
-            read_json(tmp_path / f"{read}.json"),
-            read_table(tmp_path / f"{stem}.tsv"),
-            " ".join(notice.text for notice in series.notices),
-        )
-
-    return write
 
 
 def run(repetitions=3, slices=3, **options):
@@ -169,7 +144,7 @@ def test_each_echo_set_phase_and_average_has_its_own_file(write, tmp_path, name,
     assert written.image.get_fdata().max() == 1 + 100 * sum(counters)
     assert written.sidecar["EchoTime"] == (0.055 if counters[0] else 0.025)
     assert len(list(tmp_path.glob("*.nii"))) == len(written.table) == 2
-    assert second in written.told
+    assert written.files[1].stem == second
 
 
 def test_readout_fields_follow_stride_and_phase_oversampling(write):
@@ -201,9 +176,8 @@ AVERAGED = (Encoding(SPACE, SPACE, {"average": Limit(0, 1, 0)}),)
         (1, {"tr_ms": (1000.0,), "encodings": AVERAGED}, 2, True),
         (1, {"tr_ms": ()}, 2, True),
         (1, {"tr_ms": (800.0,)}, 0.8, False),
-        (1, {"tr_ms": (3000.0,), "vendor": "GE MEDICAL SYSTEMS"}, 3, False),
     ],
-    ids=["TR of a shot", "TR of a volume", "averages", "stamps alone", "disagreement", "GE"],
+    ids=["TR of a shot", "TR of a volume", "averages", "stamps alone", "disagreement"],
 )
 def test_header_and_time_stamps_check_each_other(write, shots, header, seconds, timed):
     written = write(run(sampling={"shots": shots}), **header)
@@ -241,7 +215,7 @@ def test_an_error_keeps_the_finished_images(write, tmp_path, bad, words):
 
 
 def test_a_run_without_images_writes_nothing(tmp_path):
-    with open_series(tmp_path / "run.nii", DESCRIPTION, Settings()) as series:
+    with open_nifti(tmp_path / "run.nii", DESCRIPTION, Settings()) as series:
         series.add(Notice("lost", "Gone.", FrameKey(0, 0)))
     assert not list(tmp_path.iterdir())
 
@@ -249,7 +223,7 @@ def test_a_run_without_images_writes_nothing(tmp_path):
 def test_neither_writer_keeps_the_images_in_memory(tmp_path):
     pixels = np.pad(np.ones((30, 30), np.float32), 17)
     with (
-        open_series(tmp_path / "run.nii", DESCRIPTION, Settings()) as series,
+        open_nifti(tmp_path / "run.nii", DESCRIPTION, Settings()) as series,
         open_report(tmp_path / "run.html", DESCRIPTION, Settings()) as report,
     ):
         tracemalloc.start()

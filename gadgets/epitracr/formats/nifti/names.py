@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 ENTITIES = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "echo", "part", "chunk")
@@ -10,6 +10,7 @@ ENTITIES = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "echo", "par
 DERIVATIVES = Path("derivatives", "epitracr")
 """Where a BIDS tree holds our tables and reports."""
 _EXTENSION = re.compile(r"\.nii(\.gz)?$", re.IGNORECASE)
+_DATA_FOLDER = re.compile(r"(?<=/)sub-[^/]+/(ses-[^/]+/)?[a-z]+$")
 
 
 @dataclass(frozen=True)
@@ -27,27 +28,52 @@ class SeriesName:
 
     @property
     def image(self) -> Path:
-        return self.folder / f"{self.stem}{self.extension}"
+        return self.file(self.extension)
 
     @property
     def sidecar(self) -> Path:
-        return self.folder / f"{self.stem}.json"
+        return self.file(".json")
 
     @property
     def table(self) -> Path:
-        return self.folder / f"{self.stem}.tsv"
+        """Beside the series, except in a BIDS dataset, whose raw data may hold no such file."""
+        folder = self.folder.resolve().as_posix()
+        if found := _DATA_FOLDER.search(folder):
+            top = Path(folder[: found.start()])
+            if (top / "dataset_description.json").is_file():
+                return top / DERIVATIVES / found[0] / f"{self.stem}.tsv"
+        return self.file(".tsv")
 
-    def with_entity(self, key: str, value: str) -> "SeriesName":
-        """Put an entity in its place. If the name has it already, the value is appended to the one there."""
+    @property
+    def part(self) -> str:
+        """The value of the `part` entity, or ""."""
+        return entities_in(self.stem.lower().replace(".", "_")).get("part", "")
+
+    def file(self, extension: str) -> Path:
+        return self.folder / f"{self.stem}{extension}"
+
+    def of_series(self, entities: Mapping[str, str], *, single_band: bool) -> "SeriesName":
+        """Name one of several series. Each entity that has a value takes its place, and `acq` adds to the one there."""
         words = self.stem.split("_")
-        keys = [word.partition("-")[0] if "-" in word else "" for word in words]
-        if key in keys:
-            words[keys.index(key)] += value
-        else:
-            later = [index for index, found in enumerate(keys) if found in ENTITIES[ENTITIES.index(key) :]]
-            end = len(words) - (len(words) > 1 and not keys[-1] and (words[-1] == "bold" or "sub" in keys))
-            words.insert(min(later, default=end), f"{key}-{value}")
-        return SeriesName(self.folder, "_".join(words), self.extension)
+        is_bids = any(word.startswith("sub-") for word in words)
+        has_suffix = len(words) > 1 and "-" not in words[-1] and (is_bids or words[-1] == "bold")
+        suffix = [words.pop()] if has_suffix else []
+        if single_band and suffix == ["sbref"]:
+            entities = {**entities, "acq": entities.get("acq", "") + "singleband"}
+        for key, value in entities.items():
+            if value:
+                _put(words, key, value)
+        return replace(self, stem="_".join([*words, *(["sbref"] if single_band else suffix)]))
+
+
+def _put(words: list[str], key: str, value: str) -> None:
+    keys = [word.partition("-")[0].lower() if "-" in word else "" for word in words]
+    if key in keys:
+        index = keys.index(key)
+        words[index] = words[index] + value if key == "acq" else f"{key}-{value}"
+    else:
+        later = (index for index, found in enumerate(keys) if found in ENTITIES[ENTITIES.index(key) :])
+        words.insert(next(later, len(words)), f"{key}-{value}")
 
 
 def is_nifti(path: Path | str) -> bool:

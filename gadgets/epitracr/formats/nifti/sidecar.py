@@ -1,31 +1,26 @@
-"""The BIDS fields of a series. What the scan does not tell is left out."""
+"""The sidecar of a series. What the scan does not prove is left out."""
 
 from collections.abc import Sequence
-from typing import TypeVar
+from pathlib import Path
 
-import numpy as np
-
+from epitracr import __version__
 from epitracr.data.description import ScanDescription
-from epitracr.data.result import Result, Sampling
-from epitracr.formats.nifti.geometry import Grid
 from epitracr.formats.nifti.names import SeriesName, entities_in
-from epitracr.formats.nifti.timing import Timing
-from epitracr.protocol.scan import is_siemens
+from epitracr.formats.series.run import Run
+from epitracr.formats.series.series import Series
+from epitracr.protocol.vendors import vendor_of
+from epitracr.settings import Settings
 
 VERSION = 1
 OWN_FIELD = "EPITrACR"
 """Holds what BIDS has no field for."""
 
-_Value = TypeVar("_Value")
 
-
-def bids_fields(
-    description: ScanDescription, first: Result, name: SeriesName, grid: Grid, timing: Timing
-) -> dict[str, object]:
-    """Describe the series that holds the frame `first`."""
+def bids_fields(description: ScanDescription, series: Series, name: SeriesName) -> dict[str, object]:
+    first, grid, timing = series.stack.first, series.grid, series.timing
     sampling, rows = first.sampling, grid.first.matrix[1]
-    spacing, echo_ms = _effective_echo_spacing(description, first), _item(description.te_ms, first.key.contrast)
-    stacked = grid.first.placed and len(grid.slices) > 1 and not grid.faults
+    spacing, echo_ms = _effective_echo_spacing(description, series), series.echo_time_ms
+    acceleration_shows = sampling.acceleration > 1 or vendor_of(description).states_acceleration
     fields = {
         "TaskName": entities_in(name.stem).get("task"),
         "Manufacturer": description.vendor,
@@ -34,41 +29,46 @@ def bids_fields(
         "ProtocolName": description.protocol_name,
         "MRAcquisitionType": "2D",
         "RepetitionTime": timing.volume,
+        "VolumeTiming": timing.onsets,
+        "NumberOfVolumesDiscardedByScanner": not series.single_band and series.stack.dummy_volumes,
         "EchoTime": echo_ms and echo_ms / 1000,
-        "FlipAngle": _item(description.flip_angle_deg, 0),
+        "FlipAngle": next(iter(description.flip_angle_deg), None),
         "SliceTiming": timing.slices,
         "SliceEncodingDirection": "k",
         "SliceThickness": float(first.image.head["field_of_view"][2]),
-        "SpacingBetweenSlices": stacked and float(np.linalg.norm(grid.affine[:3, 2])),
+        "SpacingBetweenSlices": grid.spacing_mm,
         "NumberShots": int(sampling.shots),
-        "ParallelReductionFactorInPlane": int(sampling.acceleration),
-        "PhaseEncodingDirection": _phase_encoding_direction(description, sampling),
+        "ParallelReductionFactorInPlane": acceleration_shows and int(sampling.acceleration),
+        "MultibandAccelerationFactor": sampling.multiband > 1 and not series.single_band and int(sampling.multiband),
+        "PhaseEncodingDirection": {1: "j", -1: "j-"}.get(series.distortion),
         "ReconMatrixPE": rows,
         "EffectiveEchoSpacing": spacing,
         "TotalReadoutTime": spacing and spacing * (rows - 1),
+        "Units": name.part == "phase" and "rad",
     }
     return {key: float(f"{value:.7g}") if isinstance(value, float) else value for key, value in fields.items() if value}
 
 
-def orientation_is_overridden(description: ScanDescription, sampling: Sampling) -> bool:
-    """Tell whether the pixels lie otherwise than the vendor's convention would put them."""
-    return sampling.turned != is_siemens(description)
+def own_fields(run: Run, series: Series, faults: Sequence[str], table: Path, settings: Settings) -> dict[str, object]:
+    return {
+        "Version": VERSION,
+        "SoftwareVersion": __version__,
+        "Complete": run.complete,
+        "FirstRepetition": series.repetitions[0],
+        "ZeroFilled": [{"Volume": volume, "Slices": slices} for volume, slices in series.missing.items()],
+        "NoiseVolumes": series.noise_volumes,
+        "Warnings": [*run.warnings, *faults],
+        "Table": table.name,
+        "Counters": series.variant._asdict(),
+        "Settings": settings.model_dump(),
+    }
 
 
-def _phase_encoding_direction(description: ScanDescription, sampling: Sampling) -> str | None:
-    """Return the direction in which a higher field moves the signal: with the blips, in the vendor's orientation."""
-    sign = -sampling.blip if orientation_is_overridden(description, sampling) else sampling.blip
-    return {1: "j", -1: "j-"}.get(sign)
-
-
-def _effective_echo_spacing(description: ScanDescription, first: Result) -> float | None:
+def _effective_echo_spacing(description: ScanDescription, series: Series) -> float | None:
     """Return the seconds for one ky step of the image's own field of view."""
+    first = series.stack.first
     shown_mm = float(first.image.head["field_of_view"][1])
     if not (description.echo_spacing_ms and description.encodings and first.sampling.blip and shown_mm > 0):
         return None
     encoded_mm = description.encodings[0].encoded.fov_mm[1]
     return description.echo_spacing_ms / 1000 / first.sampling.stride * encoded_mm / shown_mm
-
-
-def _item(values: Sequence[_Value], index: int) -> _Value | None:
-    return values[index] if index < len(values) else None

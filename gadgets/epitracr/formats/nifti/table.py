@@ -4,26 +4,28 @@ import csv
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from epitracr.data.frame import FrameKey
-from epitracr.data.result import Estimates, Result
+from epitracr.data.result import Estimates, Result, SelfCheck
 from epitracr.errors import InputError
 
 Row: TypeAlias = Mapping[str, object]
 
 VERSION = 1
+"""It rises when a column changes its meaning. Further columns go to the end, and a table may lack them."""
 UNKNOWN = "n/a"
 _COUNTERS = ("repetition", "slice", "contrast", "cardiac_phase", "set", "average")
 _PER_SET = ("delay", "phase", "delay_error", "phase_error")
+_CHECK = ("check", "unexplained", "artefact", "signal", "spike")
 _SEPARATOR = " | "
 
 
 def frame_figures(result: Result) -> Row:
     """Return the cells that describe a finished frame."""
-    estimates = result.estimates
+    estimates, check = result.estimates, result.check
     return {
         "status": "warning" if result.warnings else "ok",
         "source": estimates.source,
@@ -36,6 +38,12 @@ def frame_figures(result: Result) -> Row:
             for index, value in enumerate(getattr(estimates, name).tolist())
         },
         "warnings": _SEPARATOR.join(result.warnings),
+        "check": check.grade,
+        "unexplained": float(check.unexplained),
+        "artefact": float(check.artefact),
+        "signal": int(check.has_signal),
+        "spike": int(check.spike),
+        **{f"field_hz_{shot}": float(hertz) for shot, hertz in enumerate(estimates.field_hz)},
     }
 
 
@@ -45,9 +53,10 @@ def frame_row(key: FrameKey, volume: int, k: int | None, figures: Row | str) -> 
     return {"volume": volume, "k": k, **dict(zip(_COUNTERS, key, strict=True)), **cells, "version": VERSION}
 
 
-def frame_columns(sets: int) -> list[str]:
+def frame_columns(sets: int, shots: int) -> list[str]:
     per_set = [f"{name}_{index}" for name in _PER_SET for index in range(sets)]
-    return ["volume", "k", *_COUNTERS, "status", "source", "ghost", "drift", "clipped", *per_set, "warnings", "version"]
+    figures = ["status", "source", "ghost", "drift", "clipped", *per_set, "warnings"]
+    return ["volume", "k", *_COUNTERS, *figures, "version", *_CHECK, *(f"field_hz_{shot}" for shot in range(shots))]
 
 
 def write_table(path: Path, columns: Sequence[str], rows: Iterable[Row]) -> None:
@@ -76,7 +85,18 @@ def estimates_in(row: Mapping[str, str]) -> Estimates:
     delay, phase, delay_error, phase_error = (
         np.array([number_in(row, f"{name}_{index}") for index in sets]) for name in _PER_SET
     )
-    return Estimates(delay, phase, delay_error, phase_error, row["source"], drift=number_in(row, "drift"))
+    field = tuple(number_in(row, name) for name in row if name.startswith("field_hz_"))
+    field = field if any(map(math.isfinite, field)) else ()
+    drift = number_in(row, "drift")
+    return Estimates(delay, phase, delay_error, phase_error, row["source"], drift=drift, field_hz=field)
+
+
+def check_in(row: Mapping[str, str]) -> SelfCheck:
+    if "check" not in row:
+        return SelfCheck()
+    grade: Any = row["check"]
+    figures = number_in(row, "unexplained"), number_in(row, "artefact")
+    return SelfCheck(grade, *figures, has_signal=row["signal"] == "1", spike=row["spike"] == "1")
 
 
 def warnings_in(row: Mapping[str, str]) -> tuple[str, ...]:

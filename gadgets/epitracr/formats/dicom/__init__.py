@@ -1,0 +1,1 @@
+"""DICOM MR series."""
