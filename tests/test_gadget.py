@@ -46,6 +46,16 @@ def test_correct_gives_the_chains_lines():
     assert b"".join(map(encode, talk.replies[:-1])) == b"".join(encode(i) for i in items if isinstance(i, Lines))
 
 
+def test_gadgetrons_environment_names_the_sites_gadgets(tmp_path, monkeypatch):
+    (tmp_path / "ours.py").write_text("def rest(items):\n    print(next(items))\n    yield from items")
+    monkeypatch.chdir(tmp_path)
+    for name, value in {"BEFORE": "ours:rest", "AFTER": "builtins:iter, ours:rest", "WORKERS": "1"}.items():
+        monkeypatch.setenv(f"EPITRACR_{name}", value)
+    with launched("reconstruct", 0) as talk:
+        talk.send(gadget_config(), *body(), CLOSE).finish()
+    assert [image.head["repetition"] for image in talk.of(Image)] == [2]
+
+
 def test_a_failure_reaches_gadgetron_as_message_8():
     with launched("reconstruct", 1) as talk:
         error = talk.send(gadget_config(**{"scan.shot": 2}), *body()).wait_for(wire.Error)

@@ -16,6 +16,7 @@ import pytest
 
 from epitracr.configuration import shipped_file
 from epitracr.formats.mrd.codec import encode
+from epitracr.formats.mrd.header import parse_header
 from epitracr.formats.sinks import write_scan
 from epitracr.formats.sources import read_images
 from support.files import COMMAND, small_scan
@@ -29,6 +30,7 @@ EPITRACR = shlex.join(COMMAND)
 LOST_RACE = ("Bad file descriptor", "Error connecting", "Unable to retrieve")
 UNTIL_UP = "for n in $(seq 100); do {epitracr} ping --port {port} && break; sleep 0.1; done"
 OUR_SERVER = [f"{EPITRACR} serve --port 9003 &", UNTIL_UP.format(epitracr=EPITRACR, port=9003)]
+THEIR_SERVER = ["gadgetron --disable_storage true --port 9002 &", UNTIL_UP.format(epitracr=EPITRACR, port=9002)]
 
 pytestmark = pytest.mark.skipif(not all(map(shutil.which, ["gadgetron", CLIENT])), reason="Gadgetron is not on PATH")
 
@@ -78,8 +80,7 @@ def through_gadgetron(private, folder, scan, chain, *before):
     (folder / "chain.xml").write_bytes(chain)
     return private(
         *before,
-        "gadgetron --disable_storage true --port 9002 &",
-        UNTIL_UP.format(epitracr=EPITRACR, port=9002),
+        *THEIR_SERVER,
         f"{EPITRACR} replay scan.mrd -o out.mrd --port 9002 --config chain.xml",
     )
 
@@ -105,10 +106,33 @@ def test_their_client_finds_the_noise_that_it_sent_before(tmp_path):
         assert "Noise level" in client(tmp_path, port, scan, "-c", "epi.xml")
 
 
-def test_execute_reconstruct(private, tmp_path):
-    done = through_gadgetron(private, tmp_path, SCAN, shipped_file("epitracr.xml").read_bytes())
+@pytest.mark.parametrize("name", ["epitracr.xml", "epitracr_v1.xml"])
+def test_execute_reconstruct(private, tmp_path, name):
+    chain = re.sub(rb"\btracr\b", b"navigator", shipped_file(name).read_bytes())
+    done = through_gadgetron(private, tmp_path, SCAN, chain)
     assert done.returncode == 0, done.stderr
-    assert np.array_equal(pixels(tmp_path / "out.mrd"), chain_pixels())
+    assert np.array_equal(pixels(tmp_path / "out.mrd"), chain_pixels("navigator"))
+
+
+def test_their_autoscale_may_follow(private, tmp_path):
+    done = through_gadgetron(private, tmp_path, SCAN, shipped_file("epitracr_autoscale.xml").read_bytes())
+    assert done.returncode == 0, done.stderr
+    assert_shows_the_truth(tmp_path / "out.mrd", SCAN)
+    assert 2000 < pixels(tmp_path / "out.mrd").max() < 4095
+
+
+def test_their_dicom_finish_may_follow(private, tmp_path):
+    pydicom = pytest.importorskip("pydicom")
+    # DicomFinish refuses a header without these two.
+    xml = SCAN.xml.replace(
+        b"<measurementInformation>", b"<subjectInformation/><studyInformation/><measurementInformation>"
+    )
+    write_scan(tmp_path / "scan.h5", xml, SCAN.lines())
+    send = f"{CLIENT} -a 127.0.0.1 -f scan.h5 -C {shipped_file('epitracr_dicom.xml')} -t 1000"
+    done = private(*THEIR_SERVER, f"for n in $(seq 12); do {send} && break; done")
+    files = [pydicom.dcmread(path) for path in sorted(tmp_path.glob("*.dcm"))]
+    assert np.array_equal([file.pixel_array for file in files], chain_pixels()), done.stdout + done.stderr
+    assert (files[0].EchoTime, files[0].WindowWidth) == (parse_header(SCAN.xml).te_ms[0], 1024)
 
 
 def test_connect(private, tmp_path):

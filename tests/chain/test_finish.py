@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from epitracr.chain.finish import finish
-from epitracr.chain.label import image_head
 from epitracr.chain.pipeline import expected_images
 from epitracr.configuration import load_settings
 from epitracr.data.frame import Notice
@@ -40,13 +39,6 @@ def test_the_header_comes_from_the_centre_line():
     expected |= {"matrix_size": [16, 16, 1], "field_of_view": [200, 200, 3], "phase_dir": [0, 1, 0], "data_type": 5}
     assert {name: head[name].tolist() for name in expected} == expected
     assert (result.sampling.start_tick, result.sampling.blip, result.sampling.lines) == (100, 1, 16)
-
-
-def test_counters_survive_a_long_run():
-    frame = corrected().frame
-    frame = replace(frame, key=frame.key._replace(repetition=70_000))
-    heads = [image_head(frame, encoding(), DISC, number) for number in (65_535, 65_536)]
-    assert [(head["image_index"], head["repetition"]) for head in heads] == [(65_535, 4464), (1, 4464)]
 
 
 def test_the_meta_holds_the_estimates_and_marks_a_warning():

@@ -6,6 +6,7 @@ import signal
 import socket
 import sys
 import threading
+import time
 from pathlib import Path
 
 import numpy as np
@@ -62,16 +63,30 @@ def test_ping_and_replay_against_a_server_that_logs_json(tmp_path, scan):
     assert np.array_equal(pixels(tmp_path / "out.h5"), chain_pixels("none"))
 
 
-def test_sigterm_finishes_the_frames_in_hand(tmp_path):
+@pytest.mark.parametrize("signals", [["SIGTERM"], ["SIGHUP", "SIGHUP"]])
+def test_a_signal_to_stop_finishes_the_frames_in_hand(tmp_path, signals):
+    if "SIGHUP" in signals and (sys.platform == "win32" or signal.getsignal(signal.SIGHUP) == signal.SIG_IGN):
+        pytest.skip("SIGHUP is ignored here")
     with serve_command(tmp_path) as (server, port):
         with connect(port) as talk:
             talk.send(wire.Query("gadgetron::version")).wait_for(wire.Response)
             talk.send(CONFIG, *body())
-            server.terminate()
+            for name in signals:
+                server.send_signal(getattr(signal, name))
+                time.sleep(0.05)
             talk.finish()
         assert server.wait(PATIENCE) == 0
+        assert "Traceback" not in server.stderr.read()
     assert np.array_equal(talk.pixels, chain_pixels())
     assert "shutting down" in talk.texts("ERROR")
+
+
+def test_serve_runs_the_sites_gadgets_and_refuses_a_wrong_name_at_the_start(tmp_path):
+    (tmp_path / "ours.py").write_text("from itertools import islice\ndef rest(items): return islice(items, 1, None)")
+    with serve_command(tmp_path, "--before", "ours:rest", "--after", "ours:rest", "--workers", 1) as (_, port):
+        assert [image.head["repetition"] for image in exchange(port, CONFIG, *body(), CLOSE).of(Image)] == [2]
+    done = command("serve", "--port", 0, "--after", "ours:test", cwd=tmp_path)
+    assert (done.returncode, b"ours:test" in done.stderr, b"listening" in done.stderr) == (2, True, False)
 
 
 def test_what_was_received_before_a_kill_replays_with_its_settings(tmp_path):
@@ -88,8 +103,9 @@ def test_what_was_received_before_a_kill_replays_with_its_settings(tmp_path):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="workers are processes only on Linux")
 def test_a_worker_that_dies_takes_no_other_scan_with_it(tmp_path):
-    with serve_command(tmp_path) as (server, port), connect(port) as doomed:
+    with serve_command(tmp_path, "--record", "records") as (server, port), connect(port) as doomed:
         doomed.send(CONFIG, HEADER, LINES[0]).wait_for(Image)
+        [recording] = (tmp_path / "records").iterdir()
         children = Path(f"/proc/{server.pid}/task/{server.pid}/children")
         if not children.exists():
             pytest.skip("this kernel does not list a process's children")
@@ -97,7 +113,9 @@ def test_a_worker_that_dies_takes_no_other_scan_with_it(tmp_path):
         with connect(port) as other:
             other.send(CONFIG, HEADER, LINES[0]).wait_for(Image)
             os.kill(worker, signal.SIGKILL)
-            assert "died with status -9" in server.stderr.readline()
+            line = server.stderr.readline()
+            assert "died with status -9, after 1 image of a scan with the config epitracr" in line
+            assert recording.name in line
             assert np.array_equal(other.send(*LINES[1:], CLOSE).finish().pixels, chain_pixels())
         assert exchange(port, CLOSE).replies == [CLOSE]
 

@@ -1,5 +1,6 @@
 """What a client may ask for, and how it is told no."""
 
+import re
 import select
 
 import numpy as np
@@ -83,9 +84,9 @@ def test_the_client_overrides_the_site_and_the_site_the_preset(tmp_path):
         assert np.array_equal(talk.pixels, chain_pixels())
 
 
-@pytest.mark.parametrize("name", ["epitracr.xml", "epitracr_connect.xml", "epitracr_grappa.xml"])
+@pytest.mark.parametrize("name", ["epitracr.xml", "epitracr_connect.xml", "epitracr_grappa.xml", "epitracr_v1.xml"])
 def test_a_chain_that_names_our_gadget_brings_its_properties(port, name):
-    xml = shipped_file(name).read_bytes().replace(b'"tracr"', b'"none"')
+    xml = re.sub(rb"\btracr\b", b"none", shipped_file(name).read_bytes())
     assert np.array_equal(exchange(port, wire.ConfigText(xml + b"\0"), *body(), CLOSE).pixels, chain_pixels("none"))
 
 
@@ -132,6 +133,12 @@ def test_a_config_name_is_never_a_path(port, tmp_path, monkeypatch):
         assert "no config named" in exchange(port, wire.ConfigFile(name), *body(), CLOSE).texts("ERROR")
         talk = exchange(port, CONFIG, HEADER, parameters({"config": name}), *LINES, CLOSE)
         assert "no config named" in talk.texts("ERROR")
+
+
+def test_a_client_cannot_name_a_gadget(port):
+    talk = exchange(port, CONFIG, HEADER, parameters({"before": "builtins:next", "after": "sys:exit"}), *LINES, CLOSE)
+    assert np.array_equal(talk.pixels, chain_pixels())
+    assert np.array_equal(exchange(port, gadget_config(after="sys:exit"), *body(), CLOSE).pixels, chain_pixels())
 
 
 def test_queries_are_answered_at_every_stage(port):

@@ -15,16 +15,19 @@ import numpy as np
 import pytest
 
 from epitracr.chain import pipeline
+from epitracr.data.frame import Notice
 from epitracr.data.messages import Image
+from epitracr.data.result import SelfCheck
 from epitracr.errors import UsageError
 from epitracr.formats.mrd import wire
 from epitracr.formats.mrd.codec import encode
 from epitracr.server import outbox, recording
 from epitracr.server.scan import Site
-from epitracr.server.scan_log import JsonFormatter
+from epitracr.server.scan_log import JsonFormatter, ScanLog
 from epitracr.server.server import Server, running
 from epitracr.server.session import SessionOptions
 from support.files import small_scan
+from support.results import result
 from support.serving import (
     CLOSE,
     CONFIG,
@@ -188,3 +191,52 @@ def test_each_scan_logs_one_line_without_patient_details_or_forged_lines(port, c
     assert (figures["frames"], figures["warnings"], figures["error"]) == (3, 1, None)
     assert 0 < figures["ghost_percent"] < 3
     assert 0 < figures["latency_ms"]["median"] <= figures["latency_ms"]["max"]
+
+
+@pytest.mark.parametrize(
+    "values",
+    [{'Doe\'s "note"': 1}, {"correction.method": "Doe's"}, {"scan.Doe": 1}, {"config": "Doe"}, {"target": "Doe"}],
+)
+def test_the_client_hears_what_was_wrong_with_its_text_and_the_log_does_not(port, caplog, values):
+    caplog.set_level(logging.INFO)
+    assert "Doe" in exchange(port, CONFIG, HEADER, parameters(values), LINES[0], CLOSE).texts()
+    [record] = caplog.records
+    assert "'...'" in record.getMessage()
+    assert "Doe" not in record.getMessage() + JsonFormatter().format(record)
+
+
+def test_a_connection_that_sends_nothing_is_not_logged(tmp_path, caplog):
+    caplog.set_level(logging.INFO)
+    with serving(tmp_path, idle_seconds=0.1) as port:
+        connect(port).connection.close()
+        exchange(port)
+        assert not caplog.records
+        exchange(port, b"\1")
+    assert [record.levelname for record in caplog.records] == ["ERROR"]
+
+
+def test_the_log_gives_the_self_checks_judgement(caplog):
+    log = ScanLog("127.0.0.1")
+    for check in (SelfCheck(artefact=1), SelfCheck("check", artefact=4), SelfCheck("bad", artefact=9)):
+        log.add(result(check=check))
+    log.write(None)
+    figures = json.loads(JsonFormatter().format(caplog.records[0]))
+    assert [figures[name] for name in ("level", "check", "bad", "artefact_percent")] == ["WARNING", 1, 1, 9]
+    assert "1 bad, 1 to check" in caplog.text
+
+
+def test_each_scan_knows_how_many_share_the_cores(tmp_path, monkeypatch):
+    def count_scans(description, lines, *_, host, **__):
+        return (Notice("info", f"{number}: {host.scans()}") for number, _ in enumerate(lines))
+
+    def count(talk, *start):
+        return talk.send(*start, LINES[0][:1]).wait_for(wire.Text).text.split()[-1]
+
+    monkeypatch.setattr(pipeline, "reconstruct", count_scans)
+    with serving(tmp_path) as port, connect(port) as first, connect(port) as idle:
+        idle.send(PING).wait_for(wire.Response)
+        assert count(first, CONFIG, HEADER) == "1"
+        with connect(port) as second:
+            assert (count(second, CONFIG, HEADER), count(first)) == ("2", "2")
+            second.send(CLOSE).finish()
+        assert count(first) == "1"

@@ -91,6 +91,12 @@ def test_a_store_that_cannot_be_written_costs_no_image(tmp_path):
     assert len(talk.pixels) == 3
 
 
+def test_a_noise_measurement_that_cannot_be_written_fails_for_that_reason(port, tmp_path):
+    (tmp_path / "noise").touch()
+    talk = exchange(port, wire.ConfigFile("default_measurement_dependencies"), *body(noise_scan("1")), CLOSE)
+    assert "could not be stored (File exists)" in talk.texts("ERROR")
+
+
 def test_the_store_keeps_the_newest_and_passes_over_damaged_files(tmp_path, monkeypatch):
     monkeypatch.setattr(noise_store, "MAX_ENTRIES", 2)
     store = NoiseStore(tmp_path)

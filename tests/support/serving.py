@@ -8,6 +8,7 @@ from functools import cache
 
 import numpy as np
 
+from epitracr.chain.host import Host
 from epitracr.data.messages import Image
 from epitracr.formats.mrd import wire
 from epitracr.formats.mrd.codec import encode, read_messages
@@ -98,9 +99,9 @@ def chain_pixels(method="tracr"):
 
 
 @contextmanager
-def serving(folder, *, overrides=None, record=None, idle_seconds=PATIENCE, **options):
+def serving(folder, *, overrides=None, host=None, record=None, idle_seconds=PATIENCE, **options):
     """Give the port of a server in this process."""
-    session = SessionOptions(Site(folder / "noise", overrides or {}), record, idle_seconds)
+    session = SessionOptions(Site(folder / "noise", overrides or {}, host or Host()), record, idle_seconds)
     with running(Server(options=session, **options)) as server:
         yield server.port
 
@@ -109,7 +110,7 @@ def serving(folder, *, overrides=None, record=None, idle_seconds=PATIENCE, **opt
 def serve_command(folder, *options):
     """Give the process and the port of `epitracr serve`."""
     arguments = ["serve", "--port", 0, "--noise-store", folder / "noise", *options]
-    with subprocess.Popen([*COMMAND, *map(str, arguments)], stderr=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen([*COMMAND, *map(str, arguments)], cwd=folder, stderr=subprocess.PIPE, text=True) as process:
         try:
             yield process, int(process.stderr.readline().rpartition("127.0.0.1:")[2].strip('"}\n'))
         finally:

@@ -4,9 +4,6 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from epitracr.chain.finish import sampling_of
-from epitracr.chain.route import steps_of
-from epitracr.chain.sort import ky_shift
 from epitracr.data.arrays import Complex
 from epitracr.data.description import ScanDescription
 from epitracr.data.frame import Frame, Notice
@@ -15,7 +12,9 @@ from epitracr.data.kspace import KSpace
 from epitracr.data.messages import Lines
 from epitracr.data.result import CorrectedLines
 from epitracr.errors import InputError
-from epitracr.protocol import scan
+from epitracr.protocol.encoding_space import encoding_of
+from epitracr.protocol.sampling import sampling_of
+from epitracr.protocol.stretches import steps_of
 
 _CLEARED = Flag.REVERSE | Flag.CALIBRATION | Flag.CALIBRATION_AND_IMAGING | Flag.FIRST_IN_SLICE | Flag.LAST_IN_SLICE
 
@@ -27,7 +26,7 @@ def as_acquisitions(items: Iterable[CorrectedLines | Notice], description: ScanD
             yield item
             continue
         frame = item.frame
-        columns = scan.encoding_of(description, frame.heads).recon.matrix[0]
+        columns = encoding_of(description, frame.heads).recon.matrix[0]
         for warning in item.warnings:
             yield Notice("warning", f"{frame.key}: {warning}")
         # Without acceleration Gadgetron calibrates on the image itself, and a reference turns its images black.
@@ -48,7 +47,7 @@ def _reference(frame: Frame, reference: KSpace, data: Complex, columns: int) -> 
             "The reference has another FOV along phase encode than the scan, which Gadgetron's GRAPPA cannot use. "
             "Use the target reconstruct instead of correct."
         )
-    ky = reference.echoes.ky - ky_shift(frame)
+    ky = reference.echoes.ky - frame.kspace.ky_shift
     steps = ky + int(steps_of(frame.heads)[0] - frame.kspace.echoes.ky[0])
     inside = (steps >= 0) & (ky <= (frame.kspace.rows - 1) // 2)
     head = np.repeat(frame.heads[:1], np.count_nonzero(inside))

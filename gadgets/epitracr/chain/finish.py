@@ -1,17 +1,17 @@
 """Bring corrected frames onto the image grid, and turn them into MRD images."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from epitracr.chain.averages import combine_averages
-from epitracr.chain.label import image_head, image_meta
+from epitracr.chain.label import labelled
 from epitracr.chain.scale import Scale, with_scale
 from epitracr.data.arrays import Complex
 from epitracr.data.description import ScanDescription
 from epitracr.data.frame import Frame, Notice
-from epitracr.data.messages import Image
 from epitracr.data.result import Corrected, Result
 from epitracr.encoding import partial_fourier
 from epitracr.encoding.resample import resample
@@ -39,13 +39,14 @@ def finish(
     items = _on_image_grid(items, description, settings)
     if settings.output.averages == "combine":
         items = combine_averages(items, description, live=live)
-    turned, count = is_turned(description, settings), 0
+    turned, counts = is_turned(description, settings), Counter[bool]()
     for item in with_scale(items, description, dtype):
         if isinstance(item, Notice):
             yield item
         else:
-            count += 1
-            yield _result(*item, description, settings, count, turned=turned)
+            single_band = item[0].frame.role == "single-band"
+            counts[single_band] += 1
+            yield _result(*item, description, settings, counts[single_band], turned=turned)
 
 
 def filled(image: Complex, frame: Frame, method: str) -> Complex:
@@ -93,12 +94,10 @@ def _result(
     item: Corrected, scale: Scale, description: ScanDescription, settings: Settings, number: int, *, turned: bool
 ) -> Result:
     frame = item.frame
-    pixels, clipped = scale.apply(item.pixels)
     sampling = sampling_of(frame, turned=turned)
-    head = image_head(frame, encoding_of(description, frame.heads), pixels, number)
-    meta = image_meta(item, sampling, scale, clipped, settings.correction.method)
+    encoding = encoding_of(description, frame.heads)
+    image, clipped = labelled(item, encoding, sampling, scale, settings.correction.method, number)
     uncorrected = None if item.uncorrected is None else np.abs(item.uncorrected) * np.float32(scale.factor)
-    image = Image(head, pixels, meta)
     return Result(
         frame.key,
         image,

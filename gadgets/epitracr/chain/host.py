@@ -1,8 +1,12 @@
 """What the machine that runs a chain decides about it. No client has a say in this."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+SiteGadget: TypeAlias = str | Callable[[Iterator[Any]], Iterable[Any]]
+"""A generator function, or its MODULE:NAME."""
 
 
 def usable_cores() -> int:
@@ -18,7 +22,7 @@ class Host:
     """None for all usable cores. With 1, the caller's thread does all the work."""
     scans: Callable[[], int] | None = None
     """Tells how many scans share the machine's cores at this moment."""
-    before: tuple[str, ...] = ()
-    """Generators from frames to frames, each as MODULE:NAME."""
-    after: tuple[str, ...] = ()
+    before: tuple[SiteGadget, ...] = ()
+    """Generators from frames to frames."""
+    after: tuple[SiteGadget, ...] = ()
     """Generators from images to images."""

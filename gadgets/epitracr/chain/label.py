@@ -1,17 +1,21 @@
-"""The header and meta attributes of a finished image."""
+"""The header and meta attributes of a finished image, under FIRE's names, Gadgetron's and our own."""
 
+import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeAlias
 
+import ismrmrd
 import numpy as np
 from numpy.typing import NDArray
 
 from epitracr.chain.scale import Scale
-from epitracr.chain.sort import ky_shift
 from epitracr.data.description import Encoding
 from epitracr.data.frame import Frame
 from epitracr.data.headers import COUNTERS, IMAGE_HEAD, Records
+from epitracr.data.messages import Image
 from epitracr.data.result import Corrected, Sampling
+
+_Meta: TypeAlias = dict[str, list[str]]
 
 _COPIED = (
     "measurement_uid",
@@ -25,22 +29,31 @@ _COPIED = (
     "user_int",
     "user_float",
 )
-_MAGNITUDE, _COMPLEX = 1, 5
-_DATA_TYPES = {"u": 1, "f": 5, "c": 7}
+_DATA_TYPES = {"u": ismrmrd.DATATYPE_USHORT, "f": ismrmrd.DATATYPE_FLOAT, "c": ismrmrd.DATATYPE_CXFLOAT}
 _LARGEST_COUNT = 0xFFFF
 _GADGETRON_NAMES = {
     "DataRole": "GADGETRON_DataRole",
-    "WindowCenter": "GADGETRON_WindowCenter",
-    "WindowWidth": "GADGETRON_WindowWidth",
+    "EchoTime": "GADGETRON_TE",
     "ImageProcessingHistory": "GADGETRON_ImageProcessingHistory",
     "SequenceDescriptionAdditional": "GADGETRON_SeqDescription",
     "ImageComments": "GADGETRON_ImageComment",
 }
 
 
-def image_head(frame: Frame, encoding: Encoding, pixels: NDArray[Any], number: int) -> Records:
-    """Return the header of the `number`th image, counted from 1. Counts that outgrow 16 bits start again."""
-    line = frame.heads[np.abs(frame.kspace.echoes.ky + ky_shift(frame)).argmin()]
+def labelled(
+    item: Corrected, encoding: Encoding, sampling: Sampling, scale: Scale, method: str, number: int
+) -> tuple[Image, int]:
+    """Return the `number`th image of its series, counted from 1, and how many of its pixels were clipped."""
+    pixels, clipped = scale.apply(item.pixels)
+    meta = _description(item, method) | _figures(item, sampling, method) | _intensity(scale, clipped)
+    meta |= {alias: meta[name] for name, alias in _GADGETRON_NAMES.items() if name in meta}
+    meta["GADGETRON_ImageNumber"] = [str(number)]  # DicomFinish fails without it.
+    return Image(_head(item.frame, encoding, pixels, number), pixels, meta), clipped
+
+
+def _head(frame: Frame, encoding: Encoding, pixels: NDArray[Any], number: int) -> Records:
+    """Counts that outgrow 16 bits start again."""
+    line = frame.heads[np.abs(frame.kspace.echoes.ky + frame.kspace.ky_shift).argmin()]
     head = np.zeros((), dtype=IMAGE_HEAD)
     for name in _COPIED:
         head[name] = line[name]
@@ -48,7 +61,7 @@ def image_head(frame: Frame, encoding: Encoding, pixels: NDArray[Any], number: i
         head[name] = getattr(frame.key, name) & _LARGEST_COUNT
     head["version"] = head["channels"] = 1
     head["data_type"] = _DATA_TYPES[pixels.dtype.kind]
-    head["image_type"] = _COMPLEX if pixels.dtype.kind == "c" else _MAGNITUDE
+    head["image_type"] = ismrmrd.IMTYPE_COMPLEX if pixels.dtype.kind == "c" else ismrmrd.IMTYPE_MAGNITUDE
     head["matrix_size"] = (*pixels.shape[::-1], 1)
     head["field_of_view"] = encoding.recon.fov_mm
     head["image_series_index"] = frame.role == "single-band"
@@ -56,48 +69,59 @@ def image_head(frame: Frame, encoding: Encoding, pixels: NDArray[Any], number: i
     return head
 
 
-def image_meta(item: Corrected, sampling: Sampling, scale: Scale, clipped: int, method: str) -> dict[str, list[str]]:
-    """Return the attributes for the scanner, under FIRE's names and Gadgetron's, and the figures of the correction."""
-    estimates, heads = item.estimates, item.frame.heads
-    meta: dict[str, list[str]] = {
+def _description(item: Corrected, method: str) -> _Meta:
+    frame = item.frame
+    suffix = "TrACR_SBRef" if frame.role == "single-band" else "TrACR"
+    return {
         "DataRole": ["Image"],
         "Keep_image_geometry": ["1"],
-        "ImageRowDir": _texts(heads["read_dir"][0].tolist()),
-        "ImageColumnDir": _texts(heads["phase_dir"][0].tolist()),
+        "ImageRowDir": _texts(frame.heads["read_dir"][0].tolist()),
+        "ImageColumnDir": _texts(frame.heads["phase_dir"][0].tolist()),
         "ImageProcessingHistory": ["EPITRACR", method.upper()],
-        "SequenceDescriptionAdditional": ["TrACR"],
-        "SeriesDescriptionAdditional": ["TrACR"],
+        "SequenceDescriptionAdditional": [suffix],
+        "SeriesDescriptionAdditional": [suffix],
         "ImageComments": ["TrACR", "WARNING"] if item.warnings else ["TrACR"],
-        "RescaleSlope": _texts([1 / scale.factor]),
-        "RescaleIntercept": ["0"],
-        "GADGETRON_ScaleRatio": _texts([scale.factor]),
-        "GADGETRON_ScaleOffset": ["0"],
-        "TrACR_Method": [method],
-        "TrACR_Source": [estimates.source],
-        "TrACR_Delay": _texts(estimates.delay.tolist()),
-        "TrACR_Phase": _texts(np.angle(np.exp(1j * estimates.phase)).tolist()),
-        "TrACR_DelayError": _texts(estimates.delay_error.tolist()),
-        "TrACR_PhaseError": _texts(estimates.phase_error.tolist()),
-        "TrACR_Drift": _texts([estimates.drift]),
-        "TrACR_Ghost": _texts([item.ghost]),
-        "TrACR_Check": [item.check.grade],
-        "TrACR_Unexplained": _texts([item.check.unexplained]),
-        "TrACR_Artefact": _texts([item.check.artefact]),
-        "TrACR_Signal": [str(int(item.check.has_signal))],
-        "TrACR_Multiband": [str(sampling.multiband)],
-        "TrACR_Shots": [str(sampling.shots)],
-        "TrACR_Acceleration": [str(sampling.acceleration)],
-        "TrACR_Repetition": [str(item.frame.key.repetition)],
+        **_known(EchoTime=frame.echo_time and 1000 * frame.echo_time),
     }
-    if estimates.field_hz:
-        meta["TrACR_Field"] = _texts(estimates.field_hz)
+
+
+def _intensity(scale: Scale, clipped: int) -> _Meta:
+    """ISMRMRD applies its window after `RescaleSlope`, as DICOM does. Gadgetron applies its own to the stored values."""
+    meta = _known(
+        RescaleSlope=1 / scale.factor, RescaleIntercept=0, GADGETRON_ScaleRatio=scale.factor, GADGETRON_ScaleOffset=0
+    )
     if scale.top:
-        # The window shows the lower half of the range, as the rest is headroom.
-        meta["WindowCenter"], meta["WindowWidth"] = [str((scale.top + 1) // 4)], [str((scale.top + 1) // 2)]
-        meta["TrACR_Clipped"] = [str(clipped)]
-    if item.warnings:
-        meta["TrACR_Warning"] = list(item.warnings)
-    return meta | {alias: meta[name] for name, alias in _GADGETRON_NAMES.items() if name in meta}
+        meta |= _known(WindowCenter=scale.window / 2 / scale.factor, WindowWidth=scale.window / scale.factor)
+        meta |= _known(GADGETRON_WindowCenter=scale.window // 2, GADGETRON_WindowWidth=scale.window)
+        meta |= _known(TrACR_Clipped=clipped)
+    return meta
+
+
+def _figures(item: Corrected, sampling: Sampling, method: str) -> _Meta:
+    estimates, check, frame = item.estimates, item.check, item.frame
+    figures = {
+        "Method": [method],
+        "Source": [estimates.source],
+        "Delay": _texts(estimates.delay.tolist()),
+        "Phase": _texts(np.angle(np.exp(1j * estimates.phase)).tolist()),
+        "DelayError": _texts(estimates.delay_error.tolist()),
+        "PhaseError": _texts(estimates.phase_error.tolist()),
+        "Drift": _texts([estimates.drift]),
+        "Field": _texts(estimates.field_hz),
+        "Ghost": _texts([item.ghost]),
+        "Check": [check.grade],
+        "Warning": list(item.warnings),
+        "Repetition": [str(frame.key.repetition)],
+        **_known(Unexplained=check.unexplained, Artefact=check.artefact, Signal=check.has_signal, Spike=check.spike),
+        **_known(Shots=sampling.shots, Acceleration=sampling.acceleration, Multiband=sampling.multiband),
+        **_known(Blip=sampling.blip, BValue=frame.diffusion.b_value if frame.diffusion else None),
+    }
+    return {f"TrACR_{name}": values for name, values in figures.items() if values}
+
+
+def _known(**numbers: float | None) -> _Meta:
+    """Leave out what was not measured."""
+    return {name: _texts([value]) for name, value in numbers.items() if value is not None and math.isfinite(value)}
 
 
 def _texts(values: Iterable[float]) -> list[str]:

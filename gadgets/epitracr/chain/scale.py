@@ -1,7 +1,8 @@
-"""One intensity scale for a whole series."""
+"""One intensity scale for a whole series, learnt from its first sound images."""
 
+import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,18 @@ from epitracr.data.arrays import Complex
 from epitracr.data.description import ScanDescription
 from epitracr.data.frame import Notice
 from epitracr.data.result import Corrected
-from epitracr.protocol import limits, scan
+from epitracr.protocol.encoding_space import encoding_of
 
-_HEADROOM = 4
-"""How many times brighter than the first images a later one may be without clipping."""
 _DEFAULT_BITS = 12
+_MOST_WAITING = 1024
+"""Images that wait for a scale: over a dozen volumes without RF, and 128 MiB at 128 x 128."""
+_HEADROOM = 4
+"""How many times brighter than the first images a later one may be. At 12 bits, that leaves the first 1024 levels."""
+_NOISE_HEADROOM = 64
+"""The same over images of noise, which peaks at about 4 standard deviations: room for an SNR of 250."""
+_DIFFUSIVITY = 0.8e-3
+"""Of brain tissue, in mm²/s. It tells how much brighter than a weighted first volume the one at b = 0 will be."""
+_CLIPPED = "Pixels are clipped: the image is far brighter than the first of its series. Use output.dtype=float32."
 
 
 @dataclass(frozen=True)
@@ -28,6 +36,8 @@ class Scale:
     """The stored value over the reconstructed one."""
     top: int = 0
     """The largest value of integer pixels."""
+    window: int = 0
+    """The integer value that should show as white."""
 
     def apply(self, pixels: Complex) -> tuple[NDArray[Any], int]:
         """Return the pixels to store, and how many of them were clipped."""
@@ -43,45 +53,81 @@ class Scale:
 def with_scale(
     items: Iterable[Corrected | Notice], description: ScanDescription, dtype: str
 ) -> Iterator[tuple[Corrected, Scale] | Notice]:
-    """Pair each image with the scale of the series.
+    """Pair each image with the scale of its series. A single-band reference has a scale of its own.
 
-    For integers the scale comes from the first slice that shows the object. Slices before it, which lie outside the
-    object or only touch it, wait for that one, at most until the repetition ends.
+    For integers the scale comes from the first sound slice that shows the object. The images before it wait: noise and
+    spikes until there is a sound one, and slices that only touch the object at most until their volume ends.
     """
-    scale = None if dtype == "uint16" else Scale(dtype)
+    if dtype != "uint16":
+        yield from (item if isinstance(item, Notice) else (item, Scale(dtype)) for item in items)
+        return
+    scales: dict[bool, Scale] = {}
     waiting: list[Corrected] = []
+
+    def release(*, more_follow: bool = False) -> Iterator[tuple[Corrected, Scale]]:
+        if (series := _is_single_band(waiting[0])) not in scales:
+            scales[series] = _integer_scale(waiting, description, more_follow=more_follow)
+        yield from ((_with_warning(image, scales[series]), scales[series]) for image in waiting)
+        waiting.clear()
+
     with UntilFault(items) as source:
         for item in source:
             if isinstance(item, Notice):
                 yield item
                 continue
+            if waiting and _is_single_band(waiting[0]) != _is_single_band(item):
+                yield from release()
             waiting.append(item)
-            if scale is None and _enough_to_scale(waiting, description):
-                scale = _integer_scale(waiting, description)
-            if scale:
-                yield from ((image, scale) for image in waiting)
-                waiting.clear()
+            if _is_single_band(item) in scales or _enough_to_scale(waiting, description):
+                yield from release(more_follow=True)
         if waiting:
-            scale = _integer_scale(waiting, description)
-            yield from ((image, scale) for image in waiting)
+            yield from release()
+
+
+def _is_single_band(image: Corrected) -> bool:
+    return image.frame.role == "single-band"
+
+
+def _is_sound(image: Corrected) -> bool:
+    return image.check.has_signal and not image.check.spike and bool(image.pixels.any())
 
 
 def _enough_to_scale(images: list[Corrected], description: ScanDescription) -> bool:
-    first, last = images[0].frame, images[-1].frame
-    magnitude = np.abs(images[-1].pixels)
-    peak = magnitude.max()
-    if len(images) >= limits.SLICES.most:
+    if len(images) >= _MOST_WAITING:
         return True
-    if not peak:
+    first = next((image.frame for image in images if _is_sound(image)), None)
+    if first is None:
         return False
-    slices = scan.stated_count(scan.encoding_of(description, first.heads), "slice")
-    seen_all = last.key.repetition != first.key.repetition or len({image.frame.key.slice for image in images}) >= slices
-    # Pure noise peaks at about 5 times its lower quartile.
-    return seen_all or bool(peak > 20 * np.percentile(magnitude, 25) and np.mean(magnitude > peak / 4) > 0.05)
+    if images[-1].frame.key.repetition != first.key.repetition:
+        return True
+    slices = {image.frame.key.slice for image in images if image.frame.key.repetition == first.key.repetition}
+    if len(slices) >= encoding_of(description, first.heads).count("slice"):
+        return True
+    return _is_sound(images[-1]) and _shows_the_object(np.abs(images[-1].pixels))
 
 
-def _integer_scale(images: list[Corrected], description: ScanDescription) -> Scale:
+def _shows_the_object(magnitude: NDArray[Any]) -> bool:
+    """Noise peaks at about 5 times its lower quartile. A slice through the top of the head is bright in a few pixels."""
+    peak = magnitude.max()
+    return bool(peak > 20 * np.percentile(magnitude, 25) and np.mean(magnitude > peak / 4) > 0.05)
+
+
+def _integer_scale(images: list[Corrected], description: ScanDescription, *, more_follow: bool) -> Scale:
     bits = description.user_parameters.get("BitsStored", _DEFAULT_BITS)
-    top = 2 ** (int(bits) if 8 <= bits <= 16 else _DEFAULT_BITS) - 1
-    peak = max(float(np.abs(image.pixels).max()) for image in images)
-    return Scale("uint16", (top + 1) / _HEADROOM / peak if peak else 1.0, top)
+    levels = 2 ** (int(bits) if 8 <= bits <= 16 else _DEFAULT_BITS)
+    sound = list(filter(_is_sound, images))
+    trusted = [image for image in sound if image.check.grade != "bad"] or sound or images
+    peak = max(float(np.abs(image.pixels).max()) * _attenuation(image) for image in trusted)
+    window = levels // (_NOISE_HEADROOM if more_follow and not sound else _HEADROOM)
+    return Scale("uint16", window / peak if peak else 1.0, levels - 1, window)
+
+
+def _attenuation(image: Corrected) -> float:
+    """Beyond b = 2000 the brightest fibres hardly fade, and more headroom would only cost levels."""
+    weighting = image.frame.diffusion
+    return math.exp(_DIFFUSIVITY * min(max(weighting.b_value, 0), 2000)) if weighting else 1.0
+
+
+def _with_warning(image: Corrected, scale: Scale) -> Corrected:
+    clipped = np.rint(float(np.abs(image.pixels).max()) * scale.factor) > scale.top
+    return replace(image, warnings=(*image.warnings, _CLIPPED)) if clipped else image

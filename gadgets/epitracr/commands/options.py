@@ -79,7 +79,7 @@ class ChainOptions:
         return settings_from(self.config, self.overrides)
 
     def host(self) -> Host:
-        return Host(self.workers, before=tuple(self.before or ()), after=tuple(self.after or ()))
+        return host_from(self.workers, self.before, self.after)
 
 
 @dataclass(frozen=True)
@@ -130,6 +130,15 @@ def parse_overrides(pairs: list[str] | None) -> dict[str, str]:
             raise UsageError(f"--set takes KEY=VALUE, as in --set correction.method=navigator, but got {pair!r}.")
         overrides[setting_key(name) or name] = value
     return overrides
+
+
+def host_from(workers: int | None, before: list[str] | None, after: list[str] | None) -> Host:
+    """Return what --workers, --before and --after ask for."""
+    from epitracr.chain.site import check_gadgets
+
+    host = Host(workers, before=tuple(before or ()), after=tuple(after or ()))
+    check_gadgets(host)
+    return host
 
 
 def settings_from(config: str | None, overrides: list[str] | None) -> "Settings":

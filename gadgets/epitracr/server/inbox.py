@@ -18,9 +18,12 @@ MAX_BACKLOG_BYTES = 256 << 20
 
 _CHUNK_BYTES = 1 << 20
 _CHUNK_OVERHEAD = 128
+"""About what Python spends on keeping a chunk, so that a sender of single bytes meets the limit too."""
 _GRACE_SECONDS = 0.5
+"""After a stop, for the bytes that are under way."""
 _QUIET_SECONDS = 10.0
 _LAST_SECONDS = 2.0
+"""How long `linger` waits for a peer that has fallen quiet, and for any peer after a stop."""
 
 
 class Disconnected(InputError):
@@ -45,6 +48,8 @@ class Inbox:
     ) -> None:
         self.received = 0.0
         """`time.monotonic()` when the latest message had arrived."""
+        self.silent = True
+        """Whether not one byte has arrived."""
         self._connection, self._peer, self._stop, self._tap = connection, peer, stop, tap
         self._merge_seconds = merge_seconds
         self._decoder = Decoder()
@@ -146,7 +151,7 @@ class Inbox:
                 self._connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
 
     def _keep(self, chunk: bytes) -> None:
-        self._last_arrival = time.monotonic()
+        self._last_arrival, self.silent = time.monotonic(), False
         if self._tap:
             self._tap(chunk)
         with self._changed:

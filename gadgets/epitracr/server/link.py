@@ -13,6 +13,7 @@ from epitracr.server.outbox import Outbox
 from epitracr.server.queries import answer
 
 _STOP_PATIENCE_SECONDS = 5.0
+"""For a peer that reads nothing during a stop. Docker kills a container after 10 s."""
 
 
 class Peer(Enum):
@@ -46,6 +47,11 @@ class Link:
         self._peer_closed = False
         self._inbox = Inbox(connection, "client", stop=stop, tap=tap)
         self._outbox = Outbox(connection)
+
+    @property
+    def silent(self) -> bool:
+        """Whether the peer has sent nothing at all, as a port probe does."""
+        return self._inbox.silent
 
     def receive(self, patience: float | None = None) -> wire.Message:
         """Return the next message, whatever it is."""

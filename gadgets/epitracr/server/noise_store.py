@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from epitracr.data.calibration import Noise
+from epitracr.errors import InputError
 
 VERSION = 1
 MAX_ENTRIES = 500
@@ -31,6 +32,18 @@ class NoiseStore:
 
     def put(self, measurement_id: str, noise: Noise) -> None:
         """Store a measurement whole or not at all, and drop the oldest beyond `MAX_ENTRIES`."""
+        try:
+            self._write(self._path(measurement_id), noise)
+        except OSError as problem:
+            raise InputError(
+                f"The noise measurement could not be stored ({problem.strerror}). "
+                "Give the noise store a writable folder with free space, and send the measurement again."
+            ) from None
+        with suppress(OSError):  # Another connection is tidying up too.
+            for path in sorted(self._folder.glob(f"*{_SUFFIX}"), key=os.path.getmtime)[:-MAX_ENTRIES]:
+                path.unlink()
+
+    def _write(self, path: Path, noise: Noise) -> None:
         self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         handle, partial = tempfile.mkstemp(_SUFFIX, ".", self._folder)
         try:
@@ -43,12 +56,9 @@ class NoiseStore:
                     dwell_us=noise.dwell_us,
                     samples=noise.samples,
                 )
-            Path(partial).replace(self._path(measurement_id))
+            Path(partial).replace(path)
         finally:
             Path(partial).unlink(missing_ok=True)
-        with suppress(OSError):  # Another connection is tidying up too.
-            for path in sorted(self._folder.glob(f"*{_SUFFIX}"), key=os.path.getmtime)[:-MAX_ENTRIES]:
-                path.unlink()
 
     def get(self, measurement_id: str) -> Noise | None:
         """Return a measurement; None if it is missing, damaged or of another version."""

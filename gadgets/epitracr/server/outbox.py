@@ -17,6 +17,7 @@ MAX_SPILL_BYTES = 16 << 30
 
 _PIECE_BYTES = 1 << 20
 _ENTRY_OVERHEAD = 64
+"""About what Python spends on keeping a reply, so that many tiny ones meet the limit too."""
 
 
 class Outbox:

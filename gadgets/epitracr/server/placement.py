@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 
-from epitracr.chain.route import Kind, split
 from epitracr.data.description import ScanDescription
 from epitracr.data.messages import Lines
 from epitracr.errors import InputError
-from epitracr.protocol.scan import encoding_of
+from epitracr.protocol.encoding_space import encoding_of
+from epitracr.protocol.kinds import Kind
+from epitracr.protocol.stretches import split
 
 
 def refuse_regridded(description: ScanDescription, blocks: Iterator[Lines]) -> Iterator[Lines]:

@@ -4,6 +4,7 @@ import os
 import tempfile
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -23,10 +24,10 @@ def prepare_folder(folder: Path) -> None:
 class Recording:
     """Writes without a buffer, so that all received bytes outlive the process. A failure ends only the recording."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, on_start: Callable[[str], None]) -> None:
         self.path: Path | None = None
         self.failure: str | None = None
-        self._folder = folder
+        self._folder, self._on_start = folder, on_start
         self._handle: int | None = None
         self._closed = False
         self._lock = threading.Lock()
@@ -39,6 +40,7 @@ class Recording:
                 if self._handle is None:
                     self._handle, name = tempfile.mkstemp(".mrd", time.strftime("%Y%m%d-%H%M%S-"), self._folder)
                     self.path = Path(name)
+                    self._on_start(self.path.name)
                 rest = memoryview(data)
                 while rest:
                     rest = rest[os.write(self._handle, rest) :]

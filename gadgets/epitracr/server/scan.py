@@ -9,6 +9,7 @@ from pathlib import Path
 
 from epitracr import __version__
 from epitracr.chain import pipeline
+from epitracr.chain.host import Host
 from epitracr.chain.whiten import measure_noise
 from epitracr.data.calibration import CalibrationData, Noise
 from epitracr.data.description import ScanDescription
@@ -27,6 +28,7 @@ from epitracr.server.scan_log import ScanLog
 from epitracr.settings import Settings
 
 _MAX_TEXTS = 200
+"""Different warnings for one client. A bad run has one for each image, which would flood the scanner's log."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class Site:
     noise_store: Path = field(default_factory=default_folder)
     overrides: Mapping[str, object] = field(default_factory=dict)
     """Settings by their dotted keys."""
+    host: Host = field(default_factory=Host)
 
 
 class ScanHandler:
@@ -91,7 +94,7 @@ class ScanHandler:
     def _process(
         self, request: Request, settings: Settings, description: ScanDescription, lines: Iterator[Lines]
     ) -> None:
-        self._log.config = request.name[:80]
+        self._log.begin(request.name)
         for notice in request.notices:
             self.report(notice)
         given = CalibrationData(self._find_noise(description), keep_noise=partial(self._keep_noise, description))
@@ -99,9 +102,9 @@ class ScanHandler:
             lines = refuse_regridded(description, lines)
         items: Iterable[Result | Lines | Notice]
         if request.target == "correct" and self._link.peer is Peer.GADGETRON:
-            items = pipeline.corrected_lines(description, lines, settings, given)
+            items = pipeline.corrected_lines(description, lines, settings, given, host=self._site.host)
         else:
-            items = pipeline.reconstruct(description, lines, settings, given, to_scanner=True)
+            items = pipeline.reconstruct(description, lines, settings, given, to_scanner=True, host=self._site.host)
         for item in items:
             if isinstance(item, Lines):
                 self._link.send(item)
@@ -134,19 +137,19 @@ class ScanHandler:
         return self._store.get(wanted) or self._store.get(prefix + underscore + wanted)
 
     def _measure_noise(self, description: ScanDescription, lines: Iterator[Lines]) -> None:
-        self._log.config = "noise"
-        if description.measurement_id and (noise := measure_noise(description, lines)):
-            self._keep_noise(description, noise)
-        if not self._log.noise_stored:
+        self._log.begin("noise")
+        if not (description.measurement_id and (noise := measure_noise(description, lines))):
             raise InputError("No noise was stored. Send a measurement with an ID and with lines flagged as noise.")
+        self._store.put(description.measurement_id, noise)
+        self._log.noise_stored = True
 
     def _keep_noise(self, description: ScanDescription, noise: Noise) -> None:
         try:
             if description.measurement_id:
                 self._store.put(description.measurement_id, noise)
                 self._log.noise_stored = True
-        except OSError as problem:
-            self.report(Notice("warning", f"The noise measurement could not be stored ({problem.strerror})."))
+        except InputError as problem:
+            self.report(Notice("warning", str(problem)))
 
 
 def explain(error: Exception) -> str:

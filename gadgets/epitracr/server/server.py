@@ -9,16 +9,22 @@ import threading
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from multiprocessing.process import BaseProcess
-from typing import TypeAlias
+from typing import NamedTuple
 
 from epitracr.errors import InputError, UsageError
 from epitracr.server.link import turn_away
 from epitracr.server.recording import prepare_folder
-from epitracr.server.scan_log import logger
+from epitracr.server.roster import Entry, Roster
+from epitracr.server.scan_log import ScanLog, log_death, logger
 from epitracr.server.session import SessionOptions, run_session
 
-_Worker: TypeAlias = threading.Thread | BaseProcess
+
+class _Worker(NamedTuple):
+    task: threading.Thread | BaseProcess
+    entry: Entry | None
+    """None for a worker that only refuses."""
 
 
 class Server:
@@ -38,7 +44,9 @@ class Server:
         max_connections: int = 16,
         isolate: bool = False,
     ) -> None:
-        self._options = options or SessionOptions()
+        options, self._roster = options or SessionOptions(), Roster(max_connections)
+        host_of_scans = replace(options.site.host, scans=self._roster.scans)
+        self._options = replace(options, site=replace(options.site, host=host_of_scans))
         self._allowed = [_network(text) for text in allow]
         self._max_connections = max_connections
         self._fork = isolate and sys.platform == "linux"
@@ -63,7 +71,8 @@ class Server:
                     if ready:
                         self._accept()
             for worker in self._serving + self._refusing:
-                worker.join()
+                worker.task.join()
+            self._reap()
 
     def stop(self) -> None:
         """Take no more input. This is safe in a signal handler."""
@@ -100,28 +109,36 @@ class Server:
 
     def _start(self, workers: list[_Worker], connection: socket.socket, client: str, refusal: str | None) -> None:
         start = multiprocessing.get_context("fork").Process if self._fork else threading.Thread
-        worker = start(target=self._work, args=(connection, client, refusal), name=client)
+        entry = None if refusal else self._roster.take()
+        worker = _Worker(start(target=self._work, args=(connection, client, entry, refusal), name=client), entry)
         try:
-            worker.start()
+            worker.task.start()
         except (OSError, RuntimeError):
+            self._retire(worker)
             self._turn_away(connection, client, "The server has no memory or processes left. Try again later.")
             return
         workers.append(worker)
         if self._fork:
             connection.close()
 
-    def _work(self, connection: socket.socket, client: str, refusal: str | None) -> None:
+    def _work(self, connection: socket.socket, client: str, entry: Entry | None, refusal: str | None) -> None:
         if self._fork:
             self._listener.close()
             self._running.close()
-        run_session(connection, client, self._options, self._stopped, refusal)
+        run_session(connection, ScanLog(client, entry), self._options, self._stopped, refusal)
 
     def _reap(self) -> None:
         for workers in (self._serving, self._refusing):
-            for worker in [worker for worker in workers if not worker.is_alive()]:
+            for worker in [worker for worker in workers if not worker.task.is_alive()]:
                 workers.remove(worker)
-                if isinstance(worker, BaseProcess) and worker.exitcode:
-                    logger.error("The worker for %s died with status %d.", worker.name, worker.exitcode)
+                self._retire(worker)
+
+    def _retire(self, worker: _Worker) -> None:
+        task, entry = worker
+        if isinstance(task, BaseProcess) and task.exitcode:
+            log_death(task.name, Entry() if entry is None else entry, task.exitcode)
+        if entry is not None:
+            self._roster.free(entry)
 
     @staticmethod
     def _turn_away(connection: socket.socket, client: str, reason: str) -> None:

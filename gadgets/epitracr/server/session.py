@@ -18,6 +18,7 @@ from epitracr.server.scan_log import ScanLog
 FIRST_MESSAGE_SECONDS = 60.0
 
 _REFUSAL_SECONDS = 1.0
+"""How long a busy server waits for the config, which tells in what form the peer can take a refusal."""
 
 
 @dataclass(frozen=True)
@@ -28,19 +29,19 @@ class SessionOptions:
 
 
 def run_session(
-    connection: socket.socket, client: str, options: SessionOptions, stop: socket.socket, refusal: str | None = None
+    connection: socket.socket, log: ScanLog, options: SessionOptions, stop: socket.socket, refusal: str | None = None
 ) -> None:
     """Serve a connection and close it. With a `refusal`, only a noise query is served."""
-    recording = Recording(options.record) if options.record and not refusal else None
+    recording = Recording(options.record, log.note_recording) if options.record and not refusal else None
     with connection:
         link = Link(connection, options.idle_seconds, stop=stop, tap=recording.write if recording else None)
-        log = ScanLog(client)
         scan = ScanHandler(link, options.site, log)
         error = None
         try:
             _converse(link, scan, NoiseStore(options.site.noise_store), refusal)
         except Exception as problem:  # Whatever went wrong, the peer gets a reason and a close.
             error = refusal or explain(problem)
+        log.end()
 
         def wind_up() -> None:
             if recording:
@@ -48,8 +49,10 @@ def run_session(
                 if recording.failure and link.had_header:
                     with suppress(InputError):
                         scan.report(Notice("warning", recording.failure))
-            if error or link.had_header:
-                log.write(error, recording.path.name if recording and recording.path else None)
+                if recording.path is None:
+                    log.note_recording("")
+            if link.had_header or (error and not link.silent):
+                log.write(error)
 
         link.close(error, wind_up)
 
