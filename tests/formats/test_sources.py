@@ -58,7 +58,7 @@ def test_several_scans_in_one_file_are_named(tmp_path):
     assert read(path) == (SCAN.xml, LINES)
     with h5py.File(path, "r+") as file:
         file.move("dataset", "second")
-    read_until_refused(path, "several scans, in the groups /first, /second")
+    read_until_refused(path, r"several scans: 1 \(first\), 2 \(second\).*--measurement")
 
 
 def test_a_locked_file_in_a_read_only_folder_is_read_and_left_alone(tmp_path):
@@ -154,8 +154,8 @@ def test_a_second_header_is_refused(tmp_path):
     [
         ("scan.mrd", b"yardl\1\0\0\0" + bytes(99), "MRD v2.*mrd_to_ismrmrd"),
         ("scan.mrd", b'{"yardl":{"version":1}}', "MRD v2.*mrd_to_ismrmrd"),
-        ("scan.h5", struct.pack("<II", 0, 2) + bytes(99), "Siemens raw data.*siemens_to_ismrmrd"),
-        ("scan.h5", struct.pack("<II", 0x70003, 6) + b"Config\0" + bytes(99), "Siemens raw data.*siemens_to_ismrmrd"),
+        ("scan.h5", struct.pack("<II", 0, 2) + bytes(99), "Siemens raw data that is cut short"),
+        ("scan.h5", struct.pack("<II", 0x70003, 6) + b"Config\0" + bytes(99), "Siemens raw data that is cut short"),
         ("scan.h5", struct.pack("<f", 28.003) + bytes(99), "GE raw data.*ge_to_ismrmrd"),
         ("scan.lab", b"\xaa" * 99, "Philips raw data.*philips_to_ismrmrd"),
         ("scan.dcm", bytes(128) + b"DICM", "DICOM.*raw data"),

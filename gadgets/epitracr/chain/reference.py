@@ -10,7 +10,6 @@ import numpy as np
 from epitracr.chain.encode import EpiEncoder, Rows, encode_cartesian, likeliest_centre
 from epitracr.chain.faults import UntilFault
 from epitracr.chain.route import Kind, ShotMarker, Stretch, joined, split, steps_of
-from epitracr.chain.whiten import channel_order
 from epitracr.data.calibration import CalibrationData
 from epitracr.data.description import ScanDescription
 from epitracr.data.frame import Frame, Notice
@@ -19,6 +18,7 @@ from epitracr.data.kspace import KSpace, Trajectory
 from epitracr.data.messages import Lines
 from epitracr.errors import InputError
 from epitracr.protocol import limits, scan
+from epitracr.protocol.channels import channel_order
 from epitracr.protocol.shots import Polarity, find_polarity
 from epitracr.protocol.timing import cartesian_path
 from epitracr.settings import ScanSettings, Settings

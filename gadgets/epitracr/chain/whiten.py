@@ -1,7 +1,7 @@
 """Measure the noise of the receive channels, and give every frame the matrix that whitens it."""
 
 import math
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +15,7 @@ from epitracr.data.frame import Frame, Notice
 from epitracr.data.messages import Lines
 from epitracr.errors import InputError
 from epitracr.protocol import limits
+from epitracr.protocol.channels import channel_order
 from epitracr.settings import Settings
 
 _BANDWIDTH = 0.793
@@ -60,13 +61,6 @@ def measure_noise(description: ScanDescription, lines: Iterable[Lines]) -> Noise
         if kind is Kind.NOISE:
             meter.add(run)
     return meter.noise()
-
-
-def channel_order(names: Sequence[str], count: int, wanted: Sequence[str], wanted_count: int) -> list[int] | None:
-    """Return where each of the scan's channels lies in another measurement, or None if that has other coils."""
-    if len(set(names)) == count == len(names) and len(set(wanted)) == wanted_count == len(wanted):
-        return [names.index(name) for name in wanted] if set(wanted) <= set(names) else None
-    return list(range(count)) if count == wanted_count else None
 
 
 def whiten(

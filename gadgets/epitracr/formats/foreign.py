@@ -1,22 +1,21 @@
-"""Name the files that are given in place of an ISMRMRD scan, and the way from each to one."""
+"""Name the files that are given in place of a scan, and the way from each to one."""
 
 import re
 import struct
 from pathlib import Path
 
-SIGNATURE_BYTES = 16
+SIGNATURE_BYTES = 32
 
-_SIEMENS = "Siemens raw data (twix). Convert it with siemens_to_ismrmrd"
 _GE = "GE raw data (a P-file). Convert the scan's ScanArchive with ge_to_ismrmrd"
 _IMAGES = "a finished image (DICOM or NIfTI). Ghost correction needs the scan's raw data"
 _BY_START = {
     rb'yardl|\{"yardl"': "an MRD v2 stream. Convert it with mrd_to_ismrmrd from the mrd-python package",
-    rb"\0{4}[\x01-\x40]\0{3}|.{8}Config\0": _SIEMENS,
+    rb"# Pulseq|\[VERSION\]": "a Pulseq sequence. Name the scan's raw data, and give this file with --sequence",
     rb"\x1f\x8b|PK\x03\x04|BZh|\xfd7zXZ|\x28\xb5\x2f\xfd": "compressed. Unpack it first",
     rb"version https://": "a Git LFS pointer. Fetch the data with `git lfs pull`",
 }
 _BY_NAME = {
-    r".*\.dat": _SIEMENS,
+    r".*\.dat": "Siemens raw data (twix) whose start is damaged. Export it from the scanner again",
     r"p\d+\.7(\.\d+)?": _GE,
     r".*\.(raw|lab|sin|data|list)": "Philips raw data. Its converter is philips_to_ismrmrd, which loses EPI navigators",
     r"fid|rawdata\.job\d+": "Bruker raw data. Convert it with bruker_to_ismrmrd",
@@ -32,13 +31,13 @@ def by_content(start: bytes, path: Path) -> str | None:
 
 
 def best_guess(start: bytes, path: Path) -> str:
-    """Complete "This is ..." for a file that is neither HDF5 nor an MRD stream."""
+    """Complete "This is ..." for a file that is in no format that can be read."""
     named = (text for pattern, text in _BY_NAME.items() if re.fullmatch(pattern, path.name.lower()))
     (revision,) = struct.unpack("<f", start[:4].ljust(4))
     p_file = _GE if 7 <= revision < 40 and abs(revision - round(revision, 3)) < 1e-5 else None
     if guess := next(named, p_file):
         return f"not an ISMRMRD file, but looks like {guess}"
     return (
-        "neither an ISMRMRD HDF5 file nor an MRD stream. "
-        "Convert raw vendor data with siemens_to_ismrmrd, ge_to_ismrmrd or philips_to_ismrmrd"
+        "neither an ISMRMRD HDF5 file nor an MRD stream, nor Siemens raw data. "
+        "Convert other raw data with ge_to_ismrmrd or philips_to_ismrmrd"
     )

@@ -1,24 +1,29 @@
 """Read coil maps from NumPy files or MRD images."""
 
+import zlib
+from math import prod
 from pathlib import Path
-from typing import Any
-from zipfile import BadZipFile
+from typing import IO, Any
+from zipfile import BadZipFile, ZipFile
 
 import numpy as np
+from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from epitracr.data.arrays import Complex
 from epitracr.errors import InputError
 from epitracr.formats.sources import read_images
 
-_NUMPY = (b"\x93NUM", b"PK\x03\x04")
+_NPY, _NPZ = b"\x93NUM", b"PK\x03\x04"
+_MOST_BYTES = 8 << 30
+"""Enough for 128 slices of 256 x 256 with 64 coils, in double precision."""
 
 
 def read_maps(path: Path) -> Complex:
     """Return the maps in a .npy, .npz, HDF5 or stream file, which is told by content."""
     try:
         with path.open("rb") as file:
-            is_numpy = file.read(4) in _NUMPY
+            is_numpy = file.read(4) in (_NPY, _NPZ)
         return check_maps(_from_numpy(path) if is_numpy else _from_images(path), f"The maps in {path}")
     except OSError as problem:
         raise InputError(f"Cannot read {path}: {problem.strerror or problem}.") from None
@@ -38,15 +43,31 @@ def check_maps(maps: NDArray[Any], what: str = "The maps") -> Complex:
 def _from_numpy(path: Path) -> NDArray[Any]:
     try:
         with path.open("rb") as file:
-            loaded = np.load(file)
-            if isinstance(loaded, np.ndarray):
-                return loaded
-            names = ["maps"] if "maps" in loaded else loaded.files
-            if len(names) != 1:
-                raise InputError(f"{path} holds the arrays {names}. Name the coil maps `maps`.")
-            return np.asarray(loaded[names[0]])
-    except (ValueError, EOFError, BadZipFile) as problem:
+            if file.read(4) == _NPY:
+                return _read_array(file, path.stat().st_size, path)
+            with ZipFile(file) as archive:
+                members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
+                names = ["maps"] if "maps" in members else list(members)
+                if len(names) != 1:
+                    raise InputError(f"{path} holds the arrays {names}. Name the coil maps `maps`.")
+                with archive.open(members[names[0]]) as member:
+                    return _read_array(member, members[names[0]].file_size, path)
+    except (ValueError, EOFError, BadZipFile, zlib.error) as problem:
         raise InputError(f"{path} is damaged or holds no plain array ({problem}). Save the maps again.") from None
+
+
+def _read_array(file: IO[bytes], stored_bytes: int, path: Path) -> NDArray[Any]:
+    """Check the stated shape first, as NumPy sets the memory aside before it reads."""
+    file.seek(0)
+    read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+    shape, _, dtype = read_header(file)
+    if prod(shape) * dtype.itemsize > min(stored_bytes, _MOST_BYTES):
+        raise InputError(
+            f"{path} states the shape {shape}, which is more than it holds or than any coil maps have. "
+            "Save the maps again."
+        )
+    file.seek(0)
+    return np.asarray(npy.read_array(file))
 
 
 def _from_images(path: Path) -> NDArray[Any]:

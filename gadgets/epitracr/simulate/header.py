@@ -1,16 +1,11 @@
 """The XML header of a simulated scan, with each converter's habits."""
 
-from typing import TypeAlias
-from xml.etree.ElementTree import Element, SubElement, tostring
-
+from epitracr.formats.mrd.header_writer import Tree, header_bytes, sections
 from epitracr.simulate.converter import reference_rows
 from epitracr.simulate.gradient import ECHO_SPACING_MS, LOBE_US, WINDOW_US, Gradient
 from epitracr.simulate.protocol import Protocol, Reference
 from epitracr.simulate.sequence import covered, echo_times_ms
 from epitracr.simulate.signal import reference_readout
-
-Tree: TypeAlias = dict[str, object]
-"""Elements by name. A list repeats its element, and None leaves it out."""
 
 _VENDORS = {"plain": "Simulated", "siemens-epi": "SIEMENS", "siemens-default": "SIEMENS", "ge": "GE MEDICAL SYSTEMS"}
 
@@ -45,18 +40,7 @@ def header_xml(protocol: Protocol) -> bytes:
             **_diffusion(protocol),
         },
     }
-    root = Element("ismrmrdHeader", xmlns="http://www.ismrm.org/ISMRMRD")
-    _grow(root, tree)
-    return bytes(tostring(root, encoding="utf-8", xml_declaration=True))
-
-
-def _grow(parent: Element, tree: Tree) -> None:
-    for name, content in tree.items():
-        for value in content if isinstance(content, list) else [content]:
-            if isinstance(value, dict):
-                _grow(SubElement(parent, name), value)
-            elif value is not None:
-                SubElement(parent, name).text = str(value)
+    return header_bytes(sections(tree))
 
 
 def _epi_encoding(protocol: Protocol) -> Tree:

@@ -221,8 +221,8 @@ class Decoder:
         return Image(head.copy(), pixels[0, 0] if shape[:2] == (1, 1) else pixels, meta)
 
 
-def read_messages(readinto: Callable[[memoryview], int | None]) -> Iterator[Message]:
-    """Yield the messages of a stream up to and including its close, or up to its end if it has none.
+def read_messages(readinto: Callable[[memoryview], int | None], *, past_close: bool = False) -> Iterator[Message]:
+    """Yield the messages of a stream up to and including its close, or up to its end.
 
     `readinto` is that of an unbuffered file or pipe, or a socket's `recv_into`.
     """
@@ -231,7 +231,7 @@ def read_messages(readinto: Callable[[memoryview], int | None]) -> Iterator[Mess
         decoder.filled(count)
         while (message := decoder.pop()) is not None:
             yield message
-            if isinstance(message, wire.Close):
+            if isinstance(message, wire.Close) and not past_close:
                 return
     decoder.finish()
 

@@ -1,8 +1,12 @@
-"""Read ISMRMRD HDF5 files, in blocks and without ever writing to them."""
+"""Read ISMRMRD HDF5 files, in blocks and without ever writing to them. The ismrmrd package reads line by line."""
 
+import logging
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from itertools import pairwise
+from math import prod
 from pathlib import Path
 
 import h5py
@@ -12,12 +16,16 @@ from epitracr.data.arrays import Real
 from epitracr.data.headers import ACQUISITION_HEAD, IMAGE_HEAD, Records
 from epitracr.data.messages import Image, Lines
 from epitracr.errors import InputError
+from epitracr.formats.measurements import Measurement
 from epitracr.formats.mrd.meta import decode_meta
 
 _BLOCK_BYTES = 2 << 20
+"""h5py makes an array of every line, so larger blocks only cost memory."""
 _BLOCK_LINES = 512
 _BLOCK_IMAGES = 16
 _CACHE_BYTES = 1 << 20
+_MOST_COMPRESSION = 1032
+"""What gzip reaches on zeros."""
 _SHAPE = ("active_channels", "number_of_samples", "trajectory_dimensions")
 _DAMAGE = (OSError, KeyError, RuntimeError, TypeError, ValueError)
 """What h5py raises, depending on which part of a file is broken."""
@@ -43,10 +51,28 @@ def _reading(path: Path) -> Iterator[None]:
 @contextmanager
 def _open(path: Path) -> Iterator[h5py.File]:
     with _reading(path):
-        file = h5py.File(path, "r", locking=False, rdcc_nbytes=0)
+        file = _open_beside_writer(path)
     with file:
         limit_cache(file)
         yield file
+
+
+def _open_beside_writer(path: Path) -> h5py.File:
+    opened = partial(h5py.File, path, "r", locking=False, rdcc_nbytes=0)
+    try:
+        return opened()
+    except OSError as problem:
+        if "already open for write" not in str(problem):
+            raise
+    try:
+        file = opened(swmr=True)
+    except OSError:
+        raise InputError(
+            f"{path} is open in a program that writes it, or that program crashed. "
+            "Wait until it is closed, or clear the mark with `h5clear -s`."
+        ) from None
+    logging.getLogger(__name__).warning("%s is still being written, so only what it holds by now is read.", path)
+    return file
 
 
 def _groups_with(file: h5py.File, member: str) -> list[h5py.Group]:
@@ -56,42 +82,49 @@ def _groups_with(file: h5py.File, member: str) -> list[h5py.Group]:
     return [group for group in groups if isinstance(group, h5py.Group) and isinstance(group.get(member), h5py.Dataset)]
 
 
-def _scan_group(file: h5py.File, path: Path) -> h5py.Group:
-    """Find the group with the scan, whatever its name. Among several, `dataset` is the one meant."""
-    groups = _groups_with(file, "xml")
-    groups = [group for group in groups if "data" in group] or groups[:1]
-    groups = [group for group in groups if group.name == "/dataset"] or groups
-    if not groups:
+def _stored(dataset: h5py.Dataset, path: Path) -> h5py.Dataset:
+    """Refuse a size that the file cannot hold. HDF5 would make up the rest as zeros."""
+    room = dataset.file.id.get_filesize() * (_MOST_COMPRESSION if dataset.compression else 1)
+    if prod(dataset.shape or ()) * dataset.dtype.itemsize > room and not (dataset.is_virtual or dataset.external):
         raise InputError(
-            f"{path} is an HDF5 file, but not an ISMRMRD scan: no group holds an `xml` header. "
-            "If it is a GE ScanArchive, convert it with ge_to_ismrmrd."
+            f"{path} states {' x '.join(map(str, dataset.shape))} entries in {dataset.name}, more than a file of its "
+            "size can hold. It is damaged: copy or convert it again."
         )
-    if len(groups) > 1:
-        raise InputError(
-            f"{path} holds several scans, in the groups {', '.join(group.name for group in groups)}. "
-            "Copy the one that you mean into a file of its own, for instance with h5copy."
-        )
-    return groups[0]
+    return dataset
 
 
 @contextmanager
-def open_scan(path: Path) -> Iterator[tuple[bytes, Iterator[Lines]]]:
-    """Give the XML header and the lines of a file."""
+def open_measurements(path: Path) -> Iterator[list[Measurement]]:
+    """Give the groups that have a header and lines, whatever their names."""
     with _open(path) as file:
         with _reading(path):
-            group = _scan_group(file, path)
-            xml = np.ravel(np.array(group["xml"][()], dtype=object))
-            rows = group.get("data")
-        if not (xml.size and isinstance(xml[0], bytes)):
-            raise InputError(f"The header in {path} is empty or not text. Convert the scan again.")
-        yield bytes(xml[0]), _read_lines(rows, path)
+            groups = _groups_with(file, "xml")
+            groups = [group for group in groups if "data" in group] or groups[:1]
+            # dataset_10 follows dataset_9.
+            groups.sort(key=lambda group: re.sub(r"\d+", lambda number: number[0].zfill(9), group.name))
+            measurements = [_measurement(group, path) for group in groups]
+        if not measurements:
+            raise InputError(
+                f"{path} is an HDF5 file, but not an ISMRMRD scan: no group holds an `xml` header. "
+                "If it is a GE ScanArchive, convert it with ge_to_ismrmrd."
+            )
+        yield measurements
+
+
+def _measurement(group: h5py.Group, path: Path) -> Measurement:
+    xml = np.ravel(np.array(_stored(group["xml"], path)[()], dtype=object))
+    if not (xml.size and isinstance(xml[0], bytes)):
+        raise InputError(f"The header in {path} is empty or not text. Convert the scan again.")
+    rows = group.get("data")
+    read = partial(_read_lines, _stored(rows, path) if isinstance(rows, h5py.Dataset) else None, path)
+    return Measurement(bytes(xml[0]), read, group.name.strip("/"), main=group.name == "/dataset")
 
 
 def read_images(path: Path) -> Iterator[Image]:
     """Yield the images of every series in a file."""
     with _open(path) as file, _reading(path):
         for series in _groups_with(file, "attributes"):
-            heads, attributes, data = series["header"], series["attributes"], series["data"]
+            heads, attributes, data = (_stored(series[name], path) for name in ("header", "attributes", "data"))
             for start in range(0, len(heads), _BLOCK_IMAGES):
                 block = slice(start, start + _BLOCK_IMAGES)
                 for head, xml, pixels in zip(
@@ -104,10 +137,10 @@ def read_images(path: Path) -> Iterator[Image]:
                     )
 
 
-def _read_lines(rows: h5py.HLObject | None, path: Path) -> Iterator[Lines]:
-    if not isinstance(rows, h5py.Dataset) or not {"head", "traj", "data"} <= set(rows.dtype.names or ()):
+def _read_lines(rows: h5py.Dataset | None, path: Path) -> Iterator[Lines]:
+    if rows is None or not {"head", "traj", "data"} <= set(rows.dtype.names or ()):
         raise InputError(f"{path} holds no acquisitions, and so no image lines. Give the scan's raw data.")
-    start, count = 0, 8
+    start, count = 0, 8  # The blocks grow once the size of a line is known.
     while start < len(rows):
         try:
             with _reading(path):

@@ -1,4 +1,8 @@
-"""The one XML reader, for headers, chains and image attributes: tolerant of how text was saved, closed to entities."""
+"""The one XML reader, for headers, chains and image attributes.
+
+The ismrmrd package refuses a header that strays from the schema in any field. This reader looks only at the fields in
+use, takes text however it was saved, and is closed to entities.
+"""
 
 import codecs
 import re

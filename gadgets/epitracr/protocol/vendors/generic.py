@@ -13,6 +13,8 @@ class Vendor:
     """Whether a plain inverse FFT shows both in-plane axes reversed."""
     off_centre_sign: int | None = None
     """The sign of x along `read_dir`, where it is known."""
+    pulseq_signs = (1, 1, 1)
+    """How a Pulseq sequence's x, y and z run along `read_dir`, `phase_dir` and `slice_dir`."""
     stamps_acquisition = True
     """Whether the time stamps tell when a line was acquired."""
     tick_seconds: float | None = None

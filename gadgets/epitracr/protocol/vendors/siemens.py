@@ -11,6 +11,8 @@ class Siemens(Vendor):
     name = "siemens"
     turned = True
     off_centre_sign = -1
+    pulseq_signs = (1, -1, 1)
+    """Pulseq's examples for Siemens' own reconstruction count the lines up while ky falls."""
     tick_seconds = TICK_SECONDS
 
     def centre_line(self, head: Records) -> int | None:

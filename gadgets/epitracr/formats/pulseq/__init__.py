@@ -1,0 +1,1 @@
+"""Pulseq sequences, which tell what the lines of a scan are."""
