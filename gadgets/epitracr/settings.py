@@ -109,6 +109,35 @@ class ScanSettings(_Section):
     )
 
 
+class MultibandSettings(_Section):
+    """Overrides for how simultaneous slices are encoded. `epitracr info` says what is found without them."""
+
+    factor: int | None = Field(
+        default=None,
+        ge=1,
+        le=16,
+        description="Slices that are excited at once. With 1, the first volume does not wait for the next to begin. "
+        "Empty: the header's, or found from the lines.",
+    )
+    groups: Literal["auto", "position", "centre", "counter", "number"] = Field(
+        default="auto",
+        description="What names the group of collapsed lines. position: they lie at one of its slices. centre: they "
+        "lie in its middle. counter: they have the counter of one of its slices. number: their slice counter counts "
+        "the groups from the lowest up. auto: whichever fits the lines.",
+    )
+    shift: int | None = Field(
+        default=None,
+        ge=-64,
+        le=64,
+        description="The CAIPI shift. With 3, each band is moved by FOV / 3 against the band below, down "
+        "the rows of a plain inverse FFT; with -3 the other way; with 0 not at all. Empty: found from the lines.",
+    )
+    reference_shifted: bool | None = Field(
+        default=None,
+        description="Whether the reference has the CAIPI shift already, as CMRR's has. Empty: found from the lines.",
+    )
+
+
 class OutputSettings(_Section):
     """The images."""
 
@@ -153,3 +182,4 @@ class Settings(_Section):
     coils: CoilSettings = CoilSettings()
     scan: ScanSettings = ScanSettings()
     output: OutputSettings = OutputSettings()
+    multiband: MultibandSettings = MultibandSettings()

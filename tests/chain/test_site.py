@@ -72,7 +72,7 @@ def test_a_gadget_sees_each_frame_once_with_its_raw_lines():
             yield frame
 
     run(SCAN, host=Host(before=(look,)))
-    assert [(type(frame), frame.key.repetition) for frame in seen] == [(epitracr.Frame, n) for n in range(3)]
+    assert [frame.key.repetition for frame in seen if isinstance(frame, epitracr.Frame)] == [0, 1, 2]
     first = seen[0]
     assert first.ky.tolist() == [*range(-16, 16, 2), *range(-15, 16, 2)]
     assert (first.shot.tolist(), first.reverse.tolist()) == ([0] * 16 + [1] * 16, [False, True] * 16)

@@ -114,12 +114,12 @@ def test_a_centre_that_ignores_partial_fourier_is_found_from_the_signal(peak, ce
 
 def test_lines_with_a_centre_off_the_middle_are_moved_into_the_rows():
     frame = Sorted([train()], header(encoding(lines=(0, 15, 6)))).only
-    assert (frame.kspace.rows, frame.kspace.echoes.ky[0], frame.ky_shift) == (16, -8, 2)
+    assert (frame.kspace.rows, frame.kspace.echoes.ky[0], frame.kspace.ky_shift) == (16, -8, 2)
 
 
 def test_an_encoded_matrix_that_counts_only_the_measured_lines_is_widened():
     frame = Sorted([train(range(12))], header(encoding((16, 12), recon=(16, 16), lines=(0, 11, 4)))).only
-    assert (frame.kspace.rows, frame.kspace.echoes.ky[0], frame.ky_shift) == (16, -4, 0)
+    assert (frame.kspace.rows, frame.kspace.echoes.ky[0], frame.kspace.ky_shift) == (16, -4, 0)
 
 
 def test_accelerated_lines_that_are_numbered_without_gaps_are_warned_of():

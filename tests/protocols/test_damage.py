@@ -109,12 +109,12 @@ def test_a_navigator_that_is_not_finite_spoils_no_image():
     assert outcome.error < 0.6
 
 
-def test_echoes_whose_counter_stays_at_0_are_neither_overwritten_nor_averaged(recon):
+def test_echoes_that_neither_counter_nor_header_show_are_neither_overwritten_nor_averaged(recon):
     scan = simulate(small(echoes=2))
     lines = list(scan.lines())
     for train in lines:
         train.head["idx"]["contrast"] = 0
-    ending = recon(scan, lines=lines)
+    ending = recon(scan, lines=lines, xml=simulate(small()).xml)
     assert "twice" in ending.message
     assert ending.status == 1
     first_echo = run(scan).series()[0]

@@ -6,7 +6,7 @@ from epitracr.chain.pipeline import frames
 from epitracr.configuration import load_settings
 from epitracr.data.calibration import CalibrationData
 from epitracr.data.description import Encoding, Limit, ScanDescription, Space
-from epitracr.data.frame import Frame
+from epitracr.data.frame import Confirmed, Frame
 from epitracr.data.headers import ACQUISITION_HEAD, Flag
 from epitracr.data.messages import Lines
 
@@ -64,6 +64,8 @@ class Sorted:
             if isinstance(item, Frame):
                 self.frames.append(item)
                 self.read.append(self._count)
+            elif isinstance(item, Confirmed):
+                self.confirmed = self._count
             else:
                 self.notices.append(item)
 

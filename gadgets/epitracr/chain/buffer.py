@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from epitracr.chain.faults import UntilFault
+from epitracr.chain.restart import Restart
 from epitracr.data.description import ScanDescription
 from epitracr.data.frame import FrameKey, Notice
 from epitracr.data.headers import Flag, flagged
@@ -57,7 +58,7 @@ def lost(key: FrameKey, reason: str) -> Notice:
 
 
 def buffer(
-    items: Iterable[Stretch | Notice], description: ScanDescription, settings: Settings
+    items: Iterable[Stretch | Notice | Restart], description: ScanDescription, settings: Settings
 ) -> Iterator[Bundle | Stretch | Notice]:
     """Yield a Bundle for each image that has every line once, and a `lost` Notice for any other."""
     images = None
@@ -66,6 +67,8 @@ def buffer(
             if isinstance(item, Stretch) and item.kind in (Kind.IMAGE, Kind.EMBEDDED):
                 images = images or _Buffer(StatedLines.of(description, item.lines.head, settings.scan))
                 yield from images.add(item)
+            elif isinstance(item, Restart):
+                yield from images.restart() if images else ()
             else:
                 yield item
         if images:
@@ -115,6 +118,13 @@ class _Buffer:
                 yield from self._report_late(stretch, steps[count:])
         elif len(bundle.steps) > 2 * limits.MATRIX.most:
             yield from self._judge(bundle)
+
+    def restart(self) -> Iterator[Bundle | Notice]:
+        """Judge the unfinished images, and let all come again."""
+        while self._open:
+            yield from self._judge(next(iter(self._open.values())))
+        self._past.clear()
+        self._late.clear()
 
     def close(self, *, cut_short: bool) -> Iterator[Bundle | Notice]:
         """Judge what is left when the stream ends."""

@@ -19,8 +19,6 @@ from epitracr.protocol.encoding_space import encoding_of, is_turned, oversamplin
 from epitracr.protocol.sampling import is_partial_fourier, sampling_of
 from epitracr.settings import Settings
 
-__all__ = ["filled", "finish", "is_partial_fourier", "sampling_of"]
-
 _FILLS = {"homodyne": partial_fourier.homodyne, "pocs": partial_fourier.pocs}
 
 

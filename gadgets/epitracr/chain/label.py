@@ -86,7 +86,7 @@ def _description(item: Corrected, method: str) -> _Meta:
 
 
 def _intensity(scale: Scale, clipped: int) -> _Meta:
-    """ISMRMRD applies its window after `RescaleSlope`, as DICOM does. Gadgetron applies its own to the stored values."""
+    """ISMRMRD applies its window after `RescaleSlope`, as DICOM does. Gadgetron applies its own to stored values."""
     meta = _known(
         RescaleSlope=1 / scale.factor, RescaleIntercept=0, GADGETRON_ScaleRatio=scale.factor, GADGETRON_ScaleOffset=0
     )

@@ -4,28 +4,33 @@ A fatal fault is raised as an InputError, after everything that could be finishe
 """
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from math import prod
 
 from epitracr.chain.buffer import buffer
 from epitracr.chain.cartesian import as_acquisitions
-from epitracr.chain.census import refuse_multiband, report_absent
 from epitracr.chain.correct import correct, correct_lines
 from epitracr.chain.faults import UntilFault
 from epitracr.chain.finish import finish
 from epitracr.chain.host import Host
+from epitracr.chain.missing import report_missing
+from epitracr.chain.multiband import SliceGrouper
 from epitracr.chain.number import number_lines
 from epitracr.chain.partial_volume import without_partial_volume
 from epitracr.chain.recount import recount
 from epitracr.chain.reference import References
+from epitracr.chain.restart import mark_restart
 from epitracr.chain.route import route
+from epitracr.chain.site import after, before
 from epitracr.chain.sort import Sorter
 from epitracr.chain.whiten import whiten
 from epitracr.data.calibration import CalibrationData
 from epitracr.data.description import ScanDescription
-from epitracr.data.frame import Frame, Notice
+from epitracr.data.frame import Confirmed, Frame, Notice
 from epitracr.data.messages import Lines
 from epitracr.data.result import Result
-from epitracr.protocol import scan
+from epitracr.errors import InputError
+from epitracr.protocol.encoding_space import says_epi
 from epitracr.settings import Settings
 
 _NOTHING = CalibrationData()
@@ -33,13 +38,34 @@ _THIS_MACHINE = Host()
 
 
 def frames(
-    description: ScanDescription, lines: Iterable[Lines], settings: Settings, given: CalibrationData = _NOTHING
-) -> Iterator[Frame | Notice]:
-    """Route, buffer and sort the lines into frames, each with its reference and whitening."""
+    description: ScanDescription,
+    lines: Iterable[Lines],
+    settings: Settings,
+    given: CalibrationData = _NOTHING,
+    host: Host = _THIS_MACHINE,
+) -> Iterator[Frame | Notice | Confirmed]:
+    """Route, buffer and sort the lines into frames, each with its whitening and its reference or slice group."""
+    references = References(description, settings, given)
     routed = route(description, number_lines(lines, description, settings.scan))
-    runs = report_absent(recount(refuse_multiband(routed, description), description))
-    sorted_frames = Sorter(description, settings)(buffer(runs, description, settings))
-    return whiten(References(description, settings, given)(sorted_frames), description, settings, given)
+    counted = recount(routed if settings.multiband.factor == 1 else mark_restart(routed), description)
+    sorted_frames = references.collect(Sorter(description, settings)(buffer(counted, description, settings)))
+    filtered = before(whiten(sorted_frames, description, settings, given), host.before)
+    return report_missing(SliceGrouper(description, settings, references)(filtered), description)
+
+
+def _single_slices(items: Iterable[Frame | Notice | Confirmed]) -> Iterator[Frame | Notice]:
+    """Stands in until the correction takes provisional frames and slice groups."""
+    held: list[Frame] = []
+    for item in items:
+        if isinstance(item, Confirmed):
+            yield from held
+            held.clear()
+        elif isinstance(item, Notice) or (item.role == "image" and not item.group):
+            yield item
+        elif item.role == "provisional":
+            held.append(replace(item, role="image"))
+        else:
+            raise InputError("This is a simultaneous multi-slice scan. The correction cannot separate its slices.")
 
 
 def reconstruct(
@@ -58,10 +84,11 @@ def reconstruct(
     `to_scanner` makes uint16 the default pixel type, and `uncorrected` adds the image without the correction.
     Unless the lines are `live`, the first repetition waits for the second, in case the header states too few averages.
     """
-    with UntilFault(frames(description, lines, settings, given)) as source:
+    with UntilFault(_single_slices(frames(description, lines, settings, given, host))) as source:
         corrected = correct(source, settings, maps=given.maps, uncorrected=uncorrected, host=host)
         results = finish(corrected, description, settings, to_scanner=to_scanner, live=live)
-        yield from without_partial_volume(results) if settings.output.partial_volume == "drop" else results
+        whole = without_partial_volume(results) if settings.output.partial_volume == "drop" else results
+        yield from after(whole, host.after)
 
 
 def corrected_lines(
@@ -73,15 +100,15 @@ def corrected_lines(
     host: Host = _THIS_MACHINE,
 ) -> Iterator[Lines | Notice]:
     """Yield ghost-free Cartesian lines, for the rest of a Gadgetron chain to reconstruct."""
-    with UntilFault(frames(description, lines, settings, given)) as source:
+    with UntilFault(_single_slices(frames(description, lines, settings, given, host))) as source:
         yield from as_acquisitions(correct_lines(source, settings, maps=given.maps, host=host), description)
 
 
 def expected_images(description: ScanDescription, settings: Settings) -> int | None:
     """Return how many images the header promises. It may be wrong, so this is only a hint for progress bars."""
-    encoding = next(filter(scan.says_epi, description.encodings), next(iter(description.encodings), None))
+    encoding = next(filter(says_epi, description.encodings), next(iter(description.encodings), None))
     counters = ["repetition", "slice", "contrast", "phase", "set"]
     counters += ["average"] * (settings.output.averages == "separate")
     if encoding is None or not any(counter in encoding.limits for counter in counters):
         return None
-    return prod(scan.stated_count(encoding, counter) for counter in counters)
+    return prod(encoding.count(counter) for counter in counters)

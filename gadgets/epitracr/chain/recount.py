@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import groupby
 
+from epitracr.chain.restart import Restart
 from epitracr.data.description import ScanDescription
 from epitracr.data.frame import FrameKey, Notice
 from epitracr.protocol import limits
@@ -16,7 +17,9 @@ _LOOPS = {"contrast": "echoes", "average": "averages", "repetition": "repetition
 """From the innermost to the outermost."""
 
 
-def recount(items: Iterable[Stretch | Notice], description: ScanDescription) -> Iterator[Stretch | Notice]:
+def recount(
+    items: Iterable[Stretch | Notice | Restart], description: ScanDescription
+) -> Iterator[Stretch | Notice | Restart]:
     """Give an echo train that comes again the next value of a counter that has never moved."""
     counter = None
     for item in items:
@@ -24,6 +27,7 @@ def recount(items: Iterable[Stretch | Notice], description: ScanDescription) -> 
             counter = counter or _Counter(description, item)
             yield from counter.add(item)
         else:
+            counter = None if isinstance(item, Restart) else counter
             yield item
 
 

@@ -2,25 +2,29 @@
 
 import math
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from epitracr.chain.encode import EpiEncoder, Rows, encode_cartesian, likeliest_centre
 from epitracr.chain.faults import UntilFault
-from epitracr.chain.route import Kind, ShotMarker, Stretch, joined, split, steps_of
 from epitracr.data.calibration import CalibrationData
 from epitracr.data.description import ScanDescription
 from epitracr.data.frame import Frame, Notice
 from epitracr.data.headers import Flag, Records, flagged
 from epitracr.data.kspace import KSpace, Trajectory
 from epitracr.data.messages import Lines
+from epitracr.data.slice_group import Band
 from epitracr.errors import InputError
-from epitracr.protocol import limits, scan
+from epitracr.protocol import limits
 from epitracr.protocol.channels import channel_order
+from epitracr.protocol.encoding_space import check_matrix, encoding_of, reference_scale, says_epi, stated_centre
+from epitracr.protocol.kinds import Kind
+from epitracr.protocol.rows import Rows, likeliest_centre
 from epitracr.protocol.shots import Polarity, find_polarity
-from epitracr.protocol.timing import cartesian_path
+from epitracr.protocol.sorting import EpiSorter, sort_cartesian
+from epitracr.protocol.stretches import ShotMarker, Stretch, joined, split, steps_of
+from epitracr.protocol.timing import cartesian_timing
 from epitracr.settings import ScanSettings, Settings
 
 _FEWEST_LINES = 6
@@ -101,11 +105,6 @@ class _Store:
             least = min(min(distances), _SAME_PLACE_MM)
             nearest = [one for one, mm in zip(self.slices.values(), distances, strict=True) if mm <= least + 1e-3]
             found = counted if counted in nearest else next(iter(nearest), None)
-            if found and any(math.dist(found.head[axis][0], head[axis]) > 0.1 for axis in ("read_dir", "phase_dir")):
-                raise InputError(
-                    "The reference file has other readout or phase-encode directions than the scan. "
-                    "Use a reference with the same orientation."
-                )
         if found is None:
             place = ", ".join(f"{value:.1f}" for value in head["position"])
             raise InputError(
@@ -113,6 +112,15 @@ class _Store:
                 "Use a reference with the same slices."
             )
         return found
+
+
+def _check_orientation(reference: Records, scan: Records) -> None:
+    placed = reference["slice_dir"][0].any() and scan["slice_dir"][0].any()
+    if placed and any(math.dist(reference[axis][0], scan[axis][0]) > 0.1 for axis in ("read_dir", "phase_dir")):
+        raise InputError(
+            "The reference file has other readout or phase-encode directions than the scan. "
+            "Use a reference with the same orientation."
+        )
 
 
 def _read(description: ScanDescription, blocks: Iterable[Lines]) -> _Store:
@@ -132,17 +140,18 @@ def _read(description: ScanDescription, blocks: Iterable[Lines]) -> _Store:
 
 
 class References:
-    """The gadget that attaches references. Each slice keeps its first one, so that a time series stays steady."""
+    """Collects references, and hands them out. Each slice keeps its first one, so that a time series stays steady."""
 
     def __init__(self, description: ScanDescription, settings: Settings, given: CalibrationData) -> None:
         self._description, self._settings, self._given = description, settings, given
         self._own = _Store(description)
         self._other: _Store | None = None
         self._settled: dict[int, KSpace | None] = {}
+        self._made: dict[_Collected, KSpace | None] = {}
         self._readouts: dict[tuple[bytes, bytes], Trajectory] = {}
 
-    def __call__(self, items: Iterable[Frame | Stretch | Notice]) -> Iterator[Frame | Stretch | Notice]:
-        """A frame whose reference is still to come waits for it, at most until the next repetition."""
+    def collect(self, items: Iterable[Frame | Stretch | Notice]) -> Iterator[Frame | Stretch | Notice]:
+        """Take in reference lines. A frame whose reference is still to come waits, at most for one repetition."""
         self._other = _read(*self._given.reference) if self._given.reference else None
         waiting: deque[Frame] = deque()
         with UntilFault(items) as source:
@@ -151,14 +160,13 @@ class References:
                     waiting.append(item)
                     limits.OPEN_FRAMES.check(len(waiting))
                     while waiting and (self._ready(waiting[0]) or waiting[0].key.repetition != item.key.repetition):
-                        yield from self._attach(waiting.popleft())
+                        yield waiting.popleft()
                 elif isinstance(item, Stretch) and item.kind is Kind.REFERENCE:
                     if not (self._other or item.key.slice in self._settled):
                         self._own.add(item)
                 else:
                     yield item
-            for frame in waiting:
-                yield from self._attach(frame)
+            yield from waiting
 
     def _ready(self, frame: Frame) -> bool:
         if frame.key.slice in self._settled or self._other or self._given.maps is not None:
@@ -168,24 +176,43 @@ class References:
         ky = frame.kspace.echoes.ky
         return bool(np.ptp(ky) < len(ky))
 
-    def _attach(self, frame: Frame) -> Iterator[Frame | Notice]:
+    def __len__(self) -> int:
+        """Count the slices that have reference lines so far."""
+        return len((self._other or self._own).slices)
+
+    def of(self, frame: Frame) -> Generator[Notice, None, KSpace | None]:
+        """Return the reference of a single slice's frame."""
         number = frame.key.slice
         if number not in self._settled:
-            self._settled[number] = None
-            collected = self._other.at(frame) if self._other else self._own.slices.pop(number, None)
-            if collected:
-                yield from self._settle(collected, frame)
-        reference = self._settled[number]
-        yield frame if reference is None else replace(frame, reference=reference)
+            collected = self._other.at(frame) if self._other else self._own.slices.get(number)
+            self._settled[number] = (yield from self._usable(collected, number, frame)) if collected else None
+        return self._settled[number]
 
-    def _settle(self, collected: _Collected, frame: Frame) -> Iterator[Notice]:
-        number, lines = frame.key.slice, collected.longest
+    def bands(self, frame: Frame) -> Generator[Notice, None, list[Band]]:
+        """Return every slice of the reference, for a frame that may be collapsed."""
+        bands = []
+        for number, collected in list((self._other or self._own).slices.items()):
+            if reference := (yield from self._usable(collected, number, frame)):
+                bands.append(Band(number, collected.head[:1], 0.0, reference=reference))
+        return bands
+
+    def _usable(self, collected: _Collected, number: int, frame: Frame) -> Generator[Notice, None, KSpace | None]:
+        if collected not in self._made:
+            self._made[collected] = yield from self._make(collected, number, frame)
+            # The reference has its own copy of the samples.
+            collected.runs[:] = [replace(run, lines=run.lines[np.zeros(1, int)]) for run in collected.runs[:1]]
+        return self._made[collected]
+
+    def _make(self, collected: _Collected, number: int, frame: Frame) -> Generator[Notice, None, KSpace | None]:
+        if self._other:
+            _check_orientation(collected.head, frame.heads)
+        lines = collected.longest
         if not collected.whole:
             usable = len(lines) >= _FEWEST_LINES
             outcome = f"Only lines {lines[0]} to {lines[-1]} are used." if usable else "It is not used."
             yield Notice("warning", f"The reference of slice {number} has missing or non-finite lines. {outcome}")
             if not usable:
-                return
+                return None
         runs = collected.within(lines)
         description = (self._other or self._own).description
         have, need = runs[0].lines.data.shape[1], frame.kspace.echoes.blocks[0].shape[1]
@@ -197,26 +224,26 @@ class References:
             )
         if order != list(range(have)):
             runs = [_with_channels(run, order) for run in runs]
-        reference = self._encode(description, runs, frame)
+        reference = self._sorted(description, runs, frame)
         readout = reference.readout
         self._readouts.setdefault(_fingerprint(frame.kspace.readout), frame.kspace.readout)
         shared = self._readouts.setdefault(_fingerprint(readout), readout)
-        self._settled[number] = replace(reference, readout=shared)
+        return replace(reference, readout=shared)
 
-    def _encode(self, description: ScanDescription, runs: list[Stretch], frame: Frame) -> KSpace:
+    def _sorted(self, description: ScanDescription, runs: list[Stretch], frame: Frame) -> KSpace:
         lines = joined([run.lines for run in runs])
-        encoding, steps = scan.encoding_of(description, lines.head), steps_of(lines.head)
-        scan.check_matrix(encoding)
-        oversampling, ky_step = scan.reference_scale(encoding, scan.encoding_of(self._description, frame.heads))
+        encoding, steps = encoding_of(description, lines.head), steps_of(lines.head)
+        check_matrix(encoding)
+        oversampling, ky_step = reference_scale(encoding, encoding_of(self._description, frame.heads))
         middle = int(steps.min() + steps.max() + 1) // 2
-        centre = likeliest_centre(lines.data, steps, scan.stated_centre(description, lines.head), [middle])
+        centre = likeliest_centre(lines.data, steps, stated_centre(description, lines.head), [middle])
         rows = Rows(max(encoding.encoded.matrix[1], len(steps)), centre)
         polarity, overrides = self._polarity(description, lines, frame)
         if polarity is None:
-            kspace = encode_cartesian(lines.data, steps, rows, cartesian_path(encoding, lines, oversampling))
+            kspace = sort_cartesian(lines.data, steps, rows, cartesian_timing(encoding, lines, oversampling))
         else:
             settings = self._settings.model_copy(update={"scan": overrides})
-            kspace = EpiEncoder(description, runs, polarity, rows, settings, oversampling).encode(runs)[1]
+            kspace = EpiSorter(description, runs, polarity, rows, settings, oversampling).sort(runs)[1]
             kspace = replace(kspace, echoes=replace(kspace.echoes, blocks=(np.concatenate(kspace.echoes.blocks),)))
         return replace(kspace, ky_step=ky_step)
 
@@ -224,12 +251,12 @@ class References:
         self, description: ScanDescription, lines: Lines, frame: Frame
     ) -> tuple[Polarity | None, ScanSettings]:
         """Return how an EPI reference is read, or None for a Cartesian one, and the overrides that apply to it."""
-        encoding = scan.encoding_of(description, lines.head)
+        encoding = encoding_of(description, lines.head)
         same_length = lines.data.shape[2] == frame.heads["number_of_samples"][0]
         overrides = self._settings.scan.model_copy(update={"shots": None}) if same_length else ScanSettings()
         marked = find_polarity(description, lines, ScanSettings()).marked(lines).any()
         # Unmarked lines are EPI only if they are like those of a scan that is itself unmarked.
-        alike = encoding == scan.encoding_of(self._description, frame.heads) or scan.says_epi(encoding)
+        alike = encoding == encoding_of(self._description, frame.heads) or says_epi(encoding)
         unmarked_epi = same_length and alike and not flagged(frame.heads, Flag.REVERSE).any()
         return find_polarity(description, lines, overrides) if marked or unmarked_epi else None, overrides
 

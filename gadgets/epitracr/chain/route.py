@@ -13,21 +13,8 @@ from epitracr.data.messages import Lines
 from epitracr.errors import InputError
 from epitracr.protocol.diffusion import Volumes
 from epitracr.protocol.encoding_space import NO_3D, check_header, encoding_of, says_epi
-from epitracr.protocol.kinds import Kind, kinds_of
-from epitracr.protocol.stretches import ShotMarker, Stretch, joined, joined_heads, split, steps_of
-
-__all__ = [
-    "Kind",
-    "NoImageLinesError",
-    "ShotMarker",
-    "Stretch",
-    "joined",
-    "joined_heads",
-    "kinds_of",
-    "route",
-    "split",
-    "steps_of",
-]
+from epitracr.protocol.kinds import Kind
+from epitracr.protocol.stretches import ShotMarker, Stretch, split
 
 _WRAP = 1 << 16
 _NO_IMAGE_LINE = Flag.PHASE_CORRECTION | Flag.NAVIGATION | Flag.CALIBRATION

@@ -107,7 +107,7 @@ def _enough_to_scale(images: list[Corrected], description: ScanDescription) -> b
 
 
 def _shows_the_object(magnitude: NDArray[Any]) -> bool:
-    """Noise peaks at about 5 times its lower quartile. A slice through the top of the head is bright in a few pixels."""
+    """Noise peaks at about 5 times its lower quartile. A slice at the top of the head is bright in a few pixels."""
     peak = magnitude.max()
     return bool(peak > 20 * np.percentile(magnitude, 25) and np.mean(magnitude > peak / 4) > 0.05)
 

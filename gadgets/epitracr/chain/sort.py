@@ -19,12 +19,6 @@ from epitracr.protocol.timing import echo_spacing
 from epitracr.protocol.vendors import vendor_of
 from epitracr.settings import Settings
 
-__all__ = ["SortedFrame", "Sorter", "ky_shift"]
-
-
-def ky_shift(frame: Frame) -> int:
-    return frame.kspace.ky_shift
-
 
 class Sorter:
     """The gadget that turns Bundles into Frames."""

@@ -6,15 +6,16 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from epitracr.chain.faults import UntilFault
-from epitracr.chain.finish import is_partial_fourier, sampling_of
+from epitracr.chain.multiband import FOUND
 from epitracr.chain.pipeline import frames
-from epitracr.chain.route import Kind, kinds_of
-from epitracr.chain.sort import SortedFrame
 from epitracr.data.description import ScanDescription
-from epitracr.data.frame import Frame, FrameKey, Notice
+from epitracr.data.frame import Confirmed, Frame, FrameKey, Notice
+from epitracr.data.kspace import KSpace
 from epitracr.data.messages import Lines
 from epitracr.errors import InputError
-from epitracr.protocol import scan
+from epitracr.protocol.encoding_space import encoding_of, is_turned
+from epitracr.protocol.kinds import Kind, kinds_of
+from epitracr.protocol.sampling import SortedFrame, is_partial_fourier, sampling_of
 from epitracr.settings import Settings
 
 _MOST_NOTICES = 10
@@ -34,17 +35,24 @@ def survey(description: ScanDescription, lines: Iterable[Lines], settings: Setti
     counters: defaultdict[str, set[int]] = defaultdict(set)
     notices: list[Notice] = []
     levels: Counter[str] = Counter()
-    first, whole, unfoldable = None, 0, True
+    first, whole, unfoldable, multiband = None, 0, True, ""
     with UntilFault(frames(description, _counted(lines, kinds), settings)) as source:
         for item in source:
+            if isinstance(item, Notice) and item.text.startswith(FOUND):
+                # The frames so far were the reference.
+                first, whole, multiband = None, 0, item.text.removeprefix(FOUND).rstrip(".")
+                counters.clear()
+                continue
+            if isinstance(item, Confirmed) or (isinstance(item, Frame) and item.role == "single-band"):
+                continue
             if isinstance(item, Notice):
                 levels[item.level] += 1
                 notices += [item] * (len(notices) < _MOST_NOTICES)
                 continue
             first, whole = first or item, whole + 1
-            unfoldable &= item.reference is not None or sampling_of(item, turned=False).acceleration == 1
+            unfoldable &= _reference(item) is not None or sampling_of(item, turned=False).acceleration == 1
             for name, value in zip(FrameKey._fields, item.key, strict=True):
-                counters[name].add(value)
+                counters["group" if name == "slice" and item.group else name].add(value)
         yield from _header(description)
         if source.fault is None:
             yield "Lines", ", ".join(f"{count} {kind}" for kind, count in sorted(kinds.items()))
@@ -52,6 +60,7 @@ def survey(description: ScanDescription, lines: Iterable[Lines], settings: Setti
             loops = [_counted_noun(len(values), name) for name, values in counters.items() if len(values) > 1]
             yield "Frames", f"{whole} complete" + (f": {', '.join(loops)}" if loops else "")
             yield from _acquisition(first)
+            yield from [("Multiband", multiband)] * bool(multiband)
             yield from _treatment(description, first, settings, averages=len(counters["average"]))
         yield from (("Note" if notice.level == "info" else notice.level.title(), notice.text) for notice in notices)
         if more := levels.total() - len(notices):
@@ -66,6 +75,10 @@ def _counted(blocks: Iterable[Lines], kinds: Counter[Kind]) -> Iterator[Lines]:
     for block in blocks:
         kinds.update({Kind(kind): int(n) for kind, n in enumerate(np.bincount(kinds_of(block.head))) if n})
         yield block
+
+
+def _reference(frame: Frame) -> KSpace | None:
+    return frame.group.bands[0].reference if frame.group else frame.reference
 
 
 def _counted_noun(count: int, noun: str) -> str:
@@ -91,7 +104,7 @@ def _acquisition(frame: SortedFrame) -> Iterator[tuple[str, str]]:
     readout = f"{samples} samples for {kspace.readout.width} pixels, {_PATHS[frame.path_source]}"
     yield "Readout", readout + (", off centre" if kspace.readout.demodulation is not None else "")
     yield "Polarity", _POLARITIES[frame.polarity.source] + (", already flipped" if frame.polarity.flipped else "")
-    centre = int(frame.heads["idx"]["kspace_encode_step_1"][0]) - int(kspace.echoes.ky[0]) - frame.ky_shift
+    centre = int(frame.heads["idx"]["kspace_encode_step_1"][0]) - int(kspace.echoes.ky[0]) - kspace.ky_shift
     parts = [
         f"{sampling.lines} of {kspace.rows} lines in {_counted_noun(sampling.shots, 'shot')}",
         f"acceleration {sampling.acceleration}" if sampling.acceleration > 1 else "",
@@ -108,20 +121,21 @@ def _acquisition(frame: SortedFrame) -> Iterator[tuple[str, str]]:
 def _treatment(
     description: ScanDescription, frame: Frame, settings: Settings, averages: int
 ) -> Iterator[tuple[str, str]]:
-    if reference := frame.reference:
+    if reference := _reference(frame):
         kind = "an EPI" if reference.echoes.sets.any() else "a Cartesian"
         yield "Coil maps", f"from {kind} reference of {len(reference.echoes.ky)} lines"
     else:
         accelerated = sampling_of(frame, turned=False).acceleration > 1
-        yield "Coil maps", "no source" if accelerated else "from the EPI lines themselves"
+        own = "from the single-band reference" if frame.group else "from the EPI lines themselves"
+        yield "Coil maps", "no source" if accelerated else own
     yield "Correction", f"{settings.correction.method}, model {settings.correction.model}"
-    output, recon = settings.output, scan.encoding_of(description, frame.heads).recon
+    output, recon = settings.output, encoding_of(description, frame.heads).recon
     (columns, rows, _), (width_mm, height_mm, thickness_mm) = recon.matrix, recon.fov_mm
     parts = [
         f"{columns} x {rows} pixels of {width_mm / columns:.3g} x {height_mm / rows:.3g} x {thickness_mm:.3g} mm",
         f"{output.combine} coil combination",
         f"partial Fourier by {output.partial_fourier}" if is_partial_fourier(frame) else "",
         "averages combined" if averages > 1 and output.averages == "combine" else "",
-        "both axes reversed" if scan.is_turned(description, settings) else "",
+        "both axes reversed" if is_turned(description, settings) else "",
     ]
     yield "Images", ", ".join(filter(None, parts))

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from epitracr.chain.route import Kind, NoImageLinesError, Stretch, split
+from epitracr.chain.route import NoImageLinesError
 from epitracr.coils.whitening import live_channels, whitening_matrix
 from epitracr.data.arrays import Complex
 from epitracr.data.calibration import CalibrationData, Noise
@@ -16,6 +16,8 @@ from epitracr.data.messages import Lines
 from epitracr.errors import InputError
 from epitracr.protocol import limits
 from epitracr.protocol.channels import channel_order
+from epitracr.protocol.kinds import Kind
+from epitracr.protocol.stretches import Stretch, split
 from epitracr.settings import Settings
 
 _BANDWIDTH = 0.793

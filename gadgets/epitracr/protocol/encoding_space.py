@@ -10,10 +10,9 @@ from epitracr.protocol import limits
 from epitracr.protocol.vendors import vendor_of
 from epitracr.settings import Settings
 
-_MULTIBAND_PARAMETER = re.compile(r"(multi_?band|mb|sms|slice_?acceleration)_?factor", re.IGNORECASE)
+_MULTIBAND_PARAMETER = re.compile(r"(multi_?band|mb|sms|slice_?acceleration)_?factor|NMBSliceBands", re.IGNORECASE)
 
 NO_3D = "This is a 3D scan: its lines are also encoded along the slice direction. epitracr takes 2D EPI only."
-NO_MULTIBAND = "epitracr cannot separate the slices; use a multiband reconstruction."
 
 
 def is_turned(description: ScanDescription, settings: Settings) -> bool:
@@ -78,13 +77,16 @@ def check_matrix(encoding: Encoding) -> None:
     limits.MATRIX.check(max(encoded[0] / ratios[0], encoded[1], *recon[:2]))
 
 
+def stated_factor(description: ScanDescription, encoding: Encoding) -> int:
+    """Return the multiband factor of the header's element or of a user parameter, or 1."""
+    factors = [value for name, value in description.user_parameters.items() if _MULTIBAND_PARAMETER.fullmatch(name)]
+    return max([encoding.multiband_factor, *(round(factor) for factor in factors if math.isfinite(factor))])
+
+
 def check_header(description: ScanDescription, encoding: Encoding) -> None:
-    """Refuse a scan whose header shows that it is not single-band 2D EPI."""
+    """Refuse a scan whose header shows that it is not 2D EPI."""
     if encoding.trajectory in ("radial", "goldenangle", "spiral"):
         raise InputError(f"This is not an EPI scan: its trajectory is {encoding.trajectory}. epitracr takes EPI only.")
-    factors = [value for name, value in description.user_parameters.items() if _MULTIBAND_PARAMETER.fullmatch(name)]
-    if (factor := max([encoding.multiband_factor, *factors])) > 1:
-        raise InputError(f"This is a simultaneous multi-slice scan (multiband factor {factor:g}). {NO_MULTIBAND}")
     # Some converters give the number of slices as the matrix along z.
     if "kspace_encoding_step_2" in encoding.limits:
         partitioned = encoding.count("kspace_encoding_step_2") > 1

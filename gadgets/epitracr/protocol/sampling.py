@@ -22,10 +22,6 @@ class SortedFrame(Frame):
     tick_seconds: float | None = None
     dummy_volumes: int = 0
 
-    @property
-    def ky_shift(self) -> int:
-        return self.kspace.ky_shift
-
 
 def sampling_of(frame: Frame, *, turned: bool) -> Sampling:
     """Tell how a frame was sampled."""

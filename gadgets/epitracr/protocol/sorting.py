@@ -117,8 +117,6 @@ class EpiSorter:
         data[reverse] = data[reverse, :, ::-1]
         return (data,)
 
-    encode = sort
-
 
 def sort_cartesian(data: Complex, steps: Index, rows: Rows, timing: ReadoutTiming) -> KSpace:
     """Return Cartesian lines as one shot of forward echoes."""

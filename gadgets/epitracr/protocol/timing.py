@@ -228,6 +228,3 @@ def _check_flat(description: ScanDescription, encoding: Encoding, echo: _Echo) -
             f"The ramp timing is missing: lines of {echo.samples} samples for a matrix of {columns} seem to be sampled "
             f"on the ramps, but neither the header nor the lines say how. {_GIVE_TIMING}"
         )
-
-
-cartesian_path = cartesian_timing

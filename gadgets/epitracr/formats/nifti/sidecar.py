@@ -20,7 +20,7 @@ def bids_fields(description: ScanDescription, series: Series, name: SeriesName) 
     first, grid, timing = series.stack.first, series.grid, series.timing
     sampling, rows = first.sampling, grid.first.matrix[1]
     spacing, echo_ms = _effective_echo_spacing(description, series), series.echo_time_ms
-    acceleration_shows = sampling.acceleration > 1 or vendor_of(description).states_acceleration
+    acceleration_shows = sampling.acceleration > 1 or vendor_of(description).states_sampling
     fields = {
         "TaskName": entities_in(name.stem).get("task"),
         "Manufacturer": description.vendor,

@@ -1,0 +1,1 @@
+"""Read the encoding of a multiband scan from its lines, since no converter states it."""

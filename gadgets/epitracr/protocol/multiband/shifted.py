@@ -1,0 +1,53 @@
+"""Find the blips in a reference that was read with them, as CMRR's is."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+
+from epitracr.data.arrays import Real, phasor, positions
+from epitracr.protocol.multiband.blips import Blips
+from epitracr.protocol.multiband.centre import Centre, magnitude, without_ghosts
+
+_CLEARLY_SPARSER = 0.97
+"""The shared phase spreads a head by 10 to 40%. A wrong guess at it was not seen to gain 1% on a sound one."""
+_TRIED_SLICES = 8
+_OFF_CENTRE = 0.2
+"""In FOVs. A head that lies further from the middle is taken to be shifted."""
+
+
+def blips_of_reference(stack: Sequence[Centre], heights: Real, groups: int, steps: Sequence[Fraction]) -> Blips:
+    """Return the blips of slices from the lowest up, which lie at `heights` in band spacings.
+
+    A shared phase shows as ghosts. Without one, each band is cleanly shifted, and the shift shows where two bands
+    meet: the last slice of one and the first of the next are neighbours in the head.
+    """
+    tried = np.unique(np.linspace(0, len(stack) - 1, _TRIED_SLICES).round().astype(int))
+    stack = without_ghosts(stack)
+
+    def spread(blips: Blips) -> float:
+        unblipped = (stack[rank].without(blips.phase(stack[rank].number, heights[rank])) for rank in tried)
+        return sum(float(magnitude(replace(one, lines=one.lines[:, ::3])).sum()) for one in unblipped)
+
+    present = [Blips(step, start, from_isocentre=True) for step in steps if step for start in range(step.denominator)]
+    if present and spread(best := min(present, key=spread)) < _CLEARLY_SPARSER * spread(Blips()):
+        return best
+
+    def unshifted(rank: int, step: Fraction, bands: int) -> Centre:
+        return stack[rank].without(Blips(step).phase(stack[rank].number, bands))
+
+    seams = {rank: np.abs(stack[rank - 1].image()) for rank in range(groups, len(stack), groups)}
+    step = max(
+        steps,
+        key=lambda step: sum(np.vdot(below, np.abs(unshifted(rank, step, 1).image())) for rank, below in seams.items()),
+    )
+    if not step or stack[0].acceleration > 1:
+        return Blips(step)
+    profile = np.sum([magnitude(unshifted(rank, step, rank // groups)).sum(axis=1) for rank in tried], axis=0)
+    middle = np.angle(profile @ phasor(2 * np.pi * positions(len(profile)))) / (2 * np.pi)
+    if abs(middle) < min(_OFF_CENTRE, 0.75 / step.denominator):
+        return Blips(step)
+    return Blips(
+        step, offset=-min(range(step.denominator), key=lambda band: abs((middle + band * step + 0.5) % 1 - 0.5))
+    )
