@@ -8,6 +8,7 @@ import numpy as np
 from epitracr.chain.faults import UntilFault
 from epitracr.chain.multiband import FOUND
 from epitracr.chain.pipeline import frames
+from epitracr.data.calibration import CalibrationData
 from epitracr.data.description import ScanDescription
 from epitracr.data.frame import Confirmed, Frame, FrameKey, Notice
 from epitracr.data.kspace import KSpace
@@ -29,14 +30,16 @@ _POLARITIES = {
 _PATHS = {"flat": "flat", "trapezoid": "ramp-sampled", "trajectory": "along the lines' own trajectory"}
 
 
-def survey(description: ScanDescription, lines: Iterable[Lines], settings: Settings) -> Iterator[tuple[str, str]]:
+def survey(
+    description: ScanDescription, lines: Iterable[Lines], settings: Settings, given: CalibrationData | None = None
+) -> Iterator[tuple[str, str]]:
     """Yield topics and what there is to say about them, and then raise an InputError if `recon` would fail."""
     kinds: Counter[Kind] = Counter()
     counters: defaultdict[str, set[int]] = defaultdict(set)
     notices: list[Notice] = []
     levels: Counter[str] = Counter()
     first, whole, unfoldable, multiband = None, 0, True, ""
-    with UntilFault(frames(description, _counted(lines, kinds), settings)) as source:
+    with UntilFault(frames(description, _counted(lines, kinds), settings, given or CalibrationData())) as source:
         for item in source:
             if isinstance(item, Notice) and item.text.startswith(FOUND):
                 # The frames so far were the reference.

@@ -10,7 +10,7 @@ import typer
 
 from epitracr.commands.display import say, watching
 from epitracr.commands.network import HOST, PORT, Host, Port, Timeout
-from epitracr.commands.options import Overrides, Overwrite, Scan, parse_overrides
+from epitracr.commands.options import Measurement, Overrides, Overwrite, Scan, SequenceFile, parse_overrides
 from epitracr.errors import InputError
 
 if TYPE_CHECKING:
@@ -38,6 +38,8 @@ def replay(
         ),
     ] = None,
     overrides: Overrides = None,
+    sequence: SequenceFile = None,
+    measurement: Measurement = None,
     timeout: Timeout = 600.0,
     overwrite: Overwrite = False,
 ) -> None:
@@ -48,11 +50,15 @@ def replay(
     from epitracr.formats.sources import open_scan
     from epitracr.server import replay as client
 
-    check_output(output, overwrite=overwrite, inputs=[scan])
+    check_output(output, overwrite=overwrite, inputs=[scan, sequence])
     chain, parameters = _request(scan, config, parse_overrides(overrides))
     start = time.monotonic()
     latencies = []
-    with open_scan(scan) as source, open_sink(output, source.xml, overwrite=overwrite) as sink, watching() as display:
+    with (
+        open_scan(scan, sequence=sequence, measurement=measurement) as source,
+        open_sink(output, source.xml, overwrite=overwrite) as sink,
+        watching() as display,
+    ):
         replies = client.replay(
             source.xml,
             source.lines,

@@ -6,10 +6,11 @@ from typing import Annotated
 import typer
 
 from epitracr.commands.display import say, watching
-from epitracr.commands.options import Config, Maps, Noise, Overrides, Overwrite, Reference, settings_from
+from epitracr.commands.options import ChainOptions, Overwrite, ScanOptions, bundled
 from epitracr.errors import UsageError
 
 
+@bundled
 def report(
     scan: Annotated[
         Path,
@@ -20,15 +21,12 @@ def report(
         ),
     ],
     output: Annotated[Path, typer.Option("--output", "-o", metavar="PAGE", help="A name ending in .html.")],
-    config: Config = None,
-    overrides: Overrides = None,
-    reference: Reference = None,
-    noise: Noise = None,
-    maps: Maps = None,
+    given: ScanOptions,
+    chain: ChainOptions,
     overwrite: Overwrite = False,
 ) -> None:
     """Judge the quality of a run, on one HTML page."""
-    settings = settings_from(config, overrides)
+    settings = chain.settings()
 
     from epitracr.formats.outputs import check_output
     from epitracr.quality.finished import open_finished, report_finished
@@ -37,18 +35,18 @@ def report(
 
     check_output(output, overwrite=overwrite, inputs=[scan])
     if finished := open_finished(scan):
-        if config or overrides or reference or noise or maps:
-            raise UsageError(f"{scan} holds finished images, which no setting or aid can change. Give the raw scan.")
+        if given != ScanOptions() or chain != ChainOptions():
+            raise UsageError(
+                f"{scan} holds finished images, which no setting or other file can change. Give the raw scan."
+            )
         report_finished(finished, output, overwrite=overwrite)
     else:
         with watching() as display:
             run_recon(
-                scan,
+                given.inputs(scan),
                 None,
                 settings,
-                reference=reference,
-                noise=noise,
-                maps=maps,
+                host=chain.host(),
                 report=output,
                 overwrite=overwrite,
                 watch=display,

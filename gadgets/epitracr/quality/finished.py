@@ -29,11 +29,11 @@ def open_finished(path: Path) -> Finished | None:
         return None
     if is_nifti(path):
         return read_series(path)
-    with open_scan(path) as source, suppress(InputError):
-        if next(source.lines, None) is not None:
-            return None
     images = read_images(path)
     try:
+        with open_scan(path) as source, suppress(InputError):
+            if next(source.lines, None) is not None:
+                return None
         first = next(images)
     except (InputError, StopIteration):
         return None
