@@ -12,6 +12,7 @@ from threadpoolctl import ThreadpoolController
 from xsdata.formats.dataclass.serializers import XmlSerializer
 
 from epitracr.chain import pipeline
+from epitracr.chain.host import Host
 from epitracr.configuration import as_settings
 from epitracr.data.arrays import Complex
 from epitracr.data.calibration import CalibrationData
@@ -62,7 +63,9 @@ def reconstruct(
     given = CalibrationData(maps=None if maps is None else check_maps(np.asarray(maps)))
     live = not isinstance(acquisitions, Sequence)
     lines = _lines(acquisitions, 1 if live else _BLOCK_LINES)  # To look ahead in a live stream would delay an image.
-    return _images(pipeline.reconstruct(description, lines, as_settings(settings), given, live=live))
+    return _images(
+        pipeline.reconstruct(description, lines, as_settings(settings), given, live=live, host=Host(workers=1))
+    )
 
 
 def _xml(header: object) -> bytes:

@@ -1,7 +1,7 @@
 """The correction for Python callers who hold their data in arrays."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -102,7 +102,7 @@ def correct(
     )
     given = None if maps is None else check_maps(_complex(maps, "maps", "[coil, y, x]", (3,)))
     with threadpool_limits(1):
-        results = [_checked(item) for item in gadget.correct(frames, chosen, maps=given)]
+        results = list(_checked(gadget.correct(frames, chosen, maps=given)))
     fill = "zero-fill" if chosen.output.combine == "rss" else chosen.output.partial_fourier
     return Correction(
         np.stack([filled(result.pixels, result.frame, fill) for result in results]),
@@ -141,9 +141,13 @@ def _reference(reference: ArrayLike) -> KSpace:
     return KSpace(_echoes(data, np.arange(lines) - lines // 2, False, 0), _readout(None, samples), lines)
 
 
-def _checked(item: Corrected | Notice) -> Corrected:
-    if isinstance(item, Notice):
-        raise InputError(item.text)
-    for text in item.warnings:
-        warnings.warn(f"Repetition {item.frame.key.repetition}: {text}", stacklevel=3)
-    return item
+def _checked(items: Iterable[Corrected | Notice]) -> Iterator[Corrected]:
+    for item in items:
+        if isinstance(item, Corrected):
+            for text in item.warnings:
+                warnings.warn(f"Repetition {item.frame.key.repetition}: {text}", stacklevel=3)
+            yield item
+        elif item.level == "lost":
+            raise InputError(item.text)
+        elif item.level == "warning":
+            warnings.warn(item.text, stacklevel=3)

@@ -32,7 +32,18 @@ class CorrectionSettings(_Section):
     )
     drift: bool = Field(
         default=True,
-        description="Remove frequency drift, measured by the navigators against the slice's first repetition.",
+        description="Remove frequency drift and breathing against the slice's first repetition. They are measured by "
+        "the navigators, and by tracr also from the image's phase, unless the model is linear.",
+    )
+    shot_field: bool = Field(
+        default=True,
+        description="Let tracr fit a smooth field or diffusion phase for each shot, where the data support one. "
+        "The linear model has none.",
+    )
+    off_resonance: Literal["keep", "remove"] = Field(
+        default="keep",
+        description="What becomes of the shift along phase encode that a slice's mean off-resonance causes. "
+        "remove: take it off as the first navigators measure it, as Gadgetron's EPICorr does.",
     )
     truncate: float = Field(
         default=1.0,

@@ -8,7 +8,7 @@ import numpy as np
 from epitracr.chain.faults import UntilFault
 from epitracr.data.description import ScanDescription
 from epitracr.data.frame import FrameKey, Notice
-from epitracr.data.result import Corrected
+from epitracr.data.result import Corrected, SelfCheck
 from epitracr.protocol import limits
 from epitracr.protocol.encoding_space import encoding_of
 
@@ -22,19 +22,27 @@ def combine_averages(
 
     The first repetition shows how many there are. Until then a `live` scan relies on the header; any other waits.
     """
-    averager, damaged = None, False
+    averager, damaged, single_band = None, False, False
     with UntilFault(items) as source:
         for item in source:
             if isinstance(item, Notice):
                 damaged |= item.level == "lost"
                 yield item
                 continue
+            if averager and single_band != (item.frame.role == "single-band"):
+                yield from averager.close(damaged=damaged)
+                averager = None
+            single_band = item.frame.role == "single-band"
             if averager is None:
                 stated = encoding_of(description, item.frame.heads).count("average")
                 averager = _Averager(stated, confirmed=live)
             yield from averager.add(item, damaged=damaged)
         if averager:
             yield from averager.close(damaged=damaged or source.fault is not None)
+
+
+def _gravity(check: SelfCheck) -> tuple[int, bool]:
+    return ("good", "check", "bad").index(check.grade), check.has_signal
 
 
 class _Sum:
@@ -57,6 +65,7 @@ class _Sum:
             pixels=total.pixels + item.pixels * np.complex64(np.exp(-1j * turn)),
             ghost=total.ghost + item.ghost,
             warnings=total.warnings + item.warnings,
+            check=max(total.check, item.check, key=_gravity),
             uncorrected=None if before is None or after is None else np.abs(before) + np.abs(after),
         )
         self._magnitude = self._magnitude + np.abs(item.pixels)

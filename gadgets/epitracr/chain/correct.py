@@ -1,145 +1,184 @@
-"""The gadget that removes the ghost. State lives per slice, and per series of frames within a slice."""
+"""The gadget that removes the ghost. It hands each frame to its slice group, and the groups work side by side."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
+from concurrent.futures import Future
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Generic, TypeVar
+from typing import Generic, TypeAlias, TypeVar
 
 import numpy as np
 
-from epitracr.chain.correct_methods import Method, start_method
-from epitracr.chain.correct_slice import Observation, Slice, plan_for
 from epitracr.chain.host import Host
+from epitracr.chain.joint import correct_jointly, lost_images
+from epitracr.chain.workers import Job, in_order
 from epitracr.data.arrays import Complex, Real
-from epitracr.data.frame import Frame, Notice
+from epitracr.data.frame import Confirmed, Frame, Notice
+from epitracr.data.kspace import KSpace
 from epitracr.data.result import Corrected, CorrectedLines
+from epitracr.data.slice_group import Band
 from epitracr.errors import InputError, UsageError
 from epitracr.settings import Settings
+from epitracr.tracr.autocalibration import Model
 from epitracr.tracr.calibration import Plan, Sources
 from epitracr.tracr.damage import UnusableFrameError
-from epitracr.tracr.tracking import Verdict
+from epitracr.tracr.delivery import as_images, as_lines
+from epitracr.tracr.first_frame import Phases
+from epitracr.tracr.slice_group import Context, GroupState, step
+from epitracr.tracr.slow_terms import ALONG_X, POWERS
 
-_Output = TypeVar("_Output")
-_Series = tuple[int | None, int, int, int, bytes]
-"""The slice, or None for a joint fit, then contrast, phase, set and echo sets."""
+_Output = TypeVar("_Output", Corrected, CorrectedLines)
+_Input: TypeAlias = Frame | Notice | Confirmed
 
-_MUCH_STRONGER = 10.0
-"""A frame with this many times the energy of the calibration frame shows that that one was nearly empty."""
-
-
-class _Corrector(Generic[_Output]):
-    def __init__(
-        self,
-        settings: Settings,
-        plan: Plan,
-        maps: Complex | None,
-        finish: Callable[[Slice, Observation, Verdict], _Output],
-    ) -> None:
-        self._settings, self._plan, self._maps, self._finish = settings, plan, maps, finish
-        self._joint = settings.correction.joint_slices and settings.correction.method == "tracr"
-        self._slices: dict[int, Slice] = {}
-        self._methods: dict[_Series, Method] = {}
-        self._stacks: dict[_Series, list[tuple[Slice, Observation]]] = {}
-
-    def _neighbour(self, frame: Frame) -> Real | None:
-        """Return the first errors of the nearest slice with the same echo sets."""
-        sets, position = np.unique(frame.kspace.echoes.sets), frame.heads["position"][0]
-        others = (known for number, known in self._slices.items() if known.sound and number != frame.key.slice)
-        alike = [known for known in others if np.array_equal(known.segments.sets, sets)]
-        nearest = min(reversed(alike), key=lambda known: float(np.linalg.norm(known.position - position)), default=None)
-        return None if nearest is None else nearest.calibration.fit.errors
-
-    def _calibrate(self, frame: Frame) -> Slice:
-        number, maps = frame.key.slice, self._maps
-        if maps is not None and number >= len(maps):
-            raise InputError(
-                f"The coil maps cover {len(maps)} slice(s), and the scan has a slice {number}. Pass maps for each."
-            )
-        sources = Sources(
-            frame.whitening, frame.reference, None if maps is None else maps[number], self._neighbour(frame)
-        )
-        return Slice(frame, self._settings, self._plan, sources)
-
-    def _observe(self, frame: Frame) -> tuple[Slice, Observation]:
-        known = self._slices.get(frame.key.slice)
-        if known is not None:
-            if not known.fits(frame):
-                raise UnusableFrameError("its matrix or its coils differ from those of the slice's first frame")
-            observation = known.observe(frame)
-            if observation.damage or (known.sound and observation.strength < _MUCH_STRONGER):
-                return known, observation
-        known = self._calibrate(frame)
-        observation = known.observe(frame)
-        self._slices[frame.key.slice] = known  # Not before: a frame that is refused leaves no calibration.
-        # What any echo of this slice has learnt rests on the old calibration.
-        self._methods = {key: method for key, method in self._methods.items() if key[0] not in (frame.key.slice, None)}
-        return known, observation
-
-    def _series(self, observation: Observation) -> _Series:
-        key = observation.frame.key
-        sets = observation.operators.segments.sets.tobytes()
-        return None if self._joint else key.slice, key.contrast, key.phase, key.set, sets
-
-    def _release(self, series: _Series) -> Iterator[_Output]:
-        stack = self._stacks.pop(series)
-        if series not in self._methods:
-            self._methods[series] = start_method(self._settings.correction)
-        # A slice whose every frame is damaged has nothing better to go on.
-        usable = [observation for known, observation in stack if not (observation.damage and known.sound)]
-        with np.errstate(all="ignore"):
-            verdict = self._methods[series](usable) if usable else Verdict(stack[0][1].guess, "previous")
-            outputs = [self._finish(known, observation, verdict) for known, observation in stack]
-        yield from outputs
-
-    def _take(self, frame: Frame) -> Iterator[_Output | Notice]:
-        try:
-            with np.errstate(all="ignore"):
-                known, observation = self._observe(frame)
-        except (UnusableFrameError, np.linalg.LinAlgError) as problem:
-            yield Notice("lost", f"No image for {frame.key}: {problem}.", frame.key)
-            return
-        series = self._series(observation)
-        waiting = self._stacks.get(series)
-        if waiting and waiting[0][1].frame.key != frame.key._replace(slice=waiting[0][1].frame.key.slice):
-            yield from self._release(series)
-        stack = self._stacks.setdefault(series, [])
-        stack.append((known, observation))
-        if not self._joint or (series in self._methods and len(stack) == len(self._slices)):
-            yield from self._release(series)
-
-    def _flush(self) -> Iterator[_Output]:
-        for series in list(self._stacks):
-            yield from self._release(series)
-
-    def run(self, items: Iterable[Frame | Notice]) -> Iterator[_Output | Notice]:
-        try:
-            for item in items:
-                if isinstance(item, Notice):
-                    yield item
-                else:
-                    yield from self._take(item)
-        except InputError:
-            yield from self._flush()
-            raise
-        yield from self._flush()
+_MODELS = {
+    "auto": Model(tuple(POWERS), lag=True),
+    "linear": Model(),
+    "nonlinear": Model(ALONG_X, lag=True, keep_all=True),
+    "full": Model(tuple(POWERS), lag=True, keep_all=True),
+}
+_ONE_THREAD = Host(workers=1)
 
 
 def correct(
-    items: Iterable[Frame | Notice],
+    items: Iterable[_Input],
     settings: Settings,
     *,
     maps: Complex | None = None,
     uncorrected: bool = False,
-    host: Host | None = None,
+    host: Host = _ONE_THREAD,
 ) -> Iterator[Corrected | Notice]:
     """Turn frames into ghost-free images. A frame that allows none is reported, and leaves no trace in later ones."""
-    finish = partial(Slice.image, uncorrected=uncorrected)
-    return _Corrector(settings, plan_for(settings, all_coils=False), maps, finish).run(items)
+    if settings.correction.method in ("page", "tracr-paper"):
+        items = _single_band_only(items, f"correction.method={settings.correction.method}", "tracr or navigator")
+    deliver = partial(as_images, settings=settings, uncorrected=uncorrected)
+    return _run(items, Context(settings, _plan(settings, all_coils=False), Sources(maps), deliver), host)
 
 
 def correct_lines(
-    items: Iterable[Frame | Notice], settings: Settings, *, maps: Complex | None = None, host: Host | None = None
+    items: Iterable[_Input], settings: Settings, *, maps: Complex | None = None, host: Host = _ONE_THREAD
 ) -> Iterator[CorrectedLines | Notice]:
     """Turn frames into corrected Cartesian lines, for a chain that unfolds them itself."""
     if settings.correction.method == "page":
         raise UsageError("PAGE corrects images, not lines. Use the target `reconstruct`, or correction.method=tracr.")
-    return _Corrector(settings, plan_for(settings, all_coils=True), maps, Slice.lines).run(items)
+    plan = _plan(settings, all_coils=True)
+    items = _single_band_only(items, "A chain that takes corrected lines", "the target `reconstruct`")
+    return _run(items, Context(settings, plan, Sources(maps), partial(as_lines, plan=plan)), host)
+
+
+def _plan(settings: Settings, *, all_coils: bool) -> Plan:
+    """Translate the settings for the calibration, which every method needs for its coil maps."""
+    correction, model = settings.correction, Model()
+    if correction.method == "tracr":
+        shots = correction.shot_field and correction.model != "linear"
+        model = replace(_MODELS[correction.model], shot_phase=shots, own_errors=True)
+    return Plan(
+        model=model,
+        navigators=correction.init != "zero",
+        search=correction.init != "navigator",
+        snr_loss=0.0 if all_coils or settings.output.combine == "rss" else settings.coils.max_snr_loss / 100,
+    )
+
+
+def _single_band_only(items: Iterable[_Input], what: str, instead: str) -> Iterator[_Input]:
+    for item in items:
+        if isinstance(item, Frame) and (item.group or item.role == "single-band"):
+            raise InputError(f"{what} cannot separate the slices of this simultaneous multi-slice scan. Use {instead}.")
+        yield item
+
+
+@dataclass
+class _Lane:
+    """A slice group, and what other groups may learn from its first frame."""
+
+    position: Real
+    sets: bytes
+    kspace: KSpace | None
+    """Its first frame, for as long as that may be a single-band reference."""
+    state: GroupState | None = None
+    first: Future[tuple[Phases | None, bool]] = field(default_factory=Future)
+    """The phases that were fitted, and whether they are beyond doubt."""
+
+
+class _Dispatcher(Generic[_Output]):
+    """Turns items into jobs. What a job may see of other groups depends on the order of the frames alone."""
+
+    def __init__(self, context: Context[_Output]) -> None:
+        self._context = context
+        self._lanes: dict[Hashable, _Lane] = {}
+        self._provisional: set[KSpace] = set()
+
+    def job(self, item: _Input) -> Job[list[_Output | _Input]]:
+        if isinstance(item, Confirmed):
+            self._provisional.clear()
+            for lane in self._lanes.values():
+                lane.kspace = None
+        if not isinstance(item, Frame) or (item.role == "single-band" and item.kspace in self._provisional):
+            return Job(None, lambda: [item])
+        if item.role == "provisional":
+            self._provisional.add(item.kspace)
+        key = "collapsed" if item.group else "again" if item.role == "single-band" else "slice", item.key.slice
+        if key not in self._lanes:
+            position, sets = item.heads["position"][0].astype(np.float64), np.unique(item.kspace.echoes.sets).tobytes()
+            self._lanes[key] = _Lane(position, sets, None if item.role == "image" else item.kspace)
+        earlier = [(name[0] == key[0], lane) for name, lane in self._lanes.items() if name != key]
+        sources = replace(
+            self._context.sources,
+            neighbour=partial(_neighbour, self._lanes[key], [lane for alike, lane in earlier if alike]),
+            single_band=partial(_single_band, [lane for _, lane in earlier]),
+        )
+        return Job(key, partial(_step, self._lanes[key], item, replace(self._context, sources=sources)))
+
+
+def _neighbour(lane: _Lane, others: list[_Lane]) -> Real | None:
+    for other in sorted(reversed(others), key=lambda other: float(np.linalg.norm(other.position - lane.position))):
+        if other.sets == lane.sets:
+            phases, sure = other.first.result()
+            if phases is not None and sure:
+                return phases.errors
+    return None
+
+
+def _single_band(lanes: list[_Lane], band: Band) -> Phases | None:
+    lane = next((lane for lane in lanes if band.single_band is not None and lane.kspace is band.single_band), None)
+    return None if lane is None else lane.first.result()[0]
+
+
+def _step(lane: _Lane, frame: Frame, context: Context[_Output]) -> list[_Output | _Input]:
+    try:
+        with np.errstate(all="ignore"):
+            lane.state, outputs = step(lane.state, frame, context)
+        return [*outputs]
+    except (UnusableFrameError, np.linalg.LinAlgError) as problem:
+        return [*lost_images(frame, problem)]
+    finally:
+        if not lane.first.done():
+            state = lane.state
+            fit = state.calibration.fit if state else None
+            sure = bool(state and fit and state.sound and state.passed and fit.placed and fit.support != "none")
+            lane.first.set_result((fit.phases if fit else None, sure))
+
+
+def _run(items: Iterable[_Input], context: Context[_Output], host: Host) -> Iterator[_Output | Notice]:
+    correction = context.settings.correction
+    if correction.joint_slices and correction.method == "tracr":
+        return _without_provisional(correct_jointly(items, context))
+    batches: Iterator[list[_Output | _Input]] = in_order(map(_Dispatcher(context).job, items), host)
+    return _without_provisional(item for batch in batches for item in batch)
+
+
+def _without_provisional(items: Iterable[_Output | _Input]) -> Iterator[_Output | Notice]:
+    """Hold provisional images until they are confirmed, or until their frames come again as a single-band reference."""
+    held: list[_Output] = []
+    for item in items:
+        if isinstance(item, Confirmed):
+            yield from (replace(one, frame=replace(one.frame, role="image")) for one in held)
+            held.clear()
+        elif isinstance(item, Frame):
+            yield from (replace(one, frame=item) for one in held if one.frame.kspace is item.kspace)
+        elif isinstance(item, Notice):
+            yield item
+        elif item.frame.role == "provisional":
+            held.append(item)
+        else:
+            if item.frame.group:
+                held.clear()
+            yield item

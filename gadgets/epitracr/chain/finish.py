@@ -12,7 +12,7 @@ from epitracr.chain.scale import Scale, with_scale
 from epitracr.data.arrays import Complex
 from epitracr.data.description import ScanDescription
 from epitracr.data.frame import Frame, Notice
-from epitracr.data.result import Corrected, Result
+from epitracr.data.result import Corrected, Result, Separation
 from epitracr.encoding import partial_fourier
 from epitracr.encoding.resample import resample
 from epitracr.protocol.encoding_space import encoding_of, is_turned, oversampling
@@ -74,7 +74,13 @@ def _on_image_grid(
             fill = "zero-fill"
         shift = 0 if output.combine == "rss" else frame.kspace.ky_shift
         images = [_resampled(filled(image, frame, fill), description, frame, side, shift) for image in images]
-        yield replace(item, pixels=images[0], uncorrected=images[1] if len(images) > 1 else None)
+        item = replace(item, pixels=images[0], uncorrected=images[1] if len(images) > 1 else None)
+        if (separation := item.separation) is not None:
+            maps = (one.astype(np.complex64) for one in (separation.g_factor, separation.leakage))
+            item = replace(
+                item, separation=Separation(*(np.abs(_resampled(one, description, frame, side, 0)) for one in maps))
+            )
+        yield item
 
 
 def _resampled(image: Complex, description: ScanDescription, frame: Frame, side: int, ky_shift: int) -> Complex:

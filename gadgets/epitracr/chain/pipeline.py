@@ -4,7 +4,6 @@ A fatal fault is raised as an InputError, after everything that could be finishe
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from math import prod
 
 from epitracr.chain.buffer import buffer
@@ -29,7 +28,6 @@ from epitracr.data.description import ScanDescription
 from epitracr.data.frame import Confirmed, Frame, Notice
 from epitracr.data.messages import Lines
 from epitracr.data.result import Result
-from epitracr.errors import InputError
 from epitracr.protocol.encoding_space import says_epi
 from epitracr.settings import Settings
 
@@ -53,21 +51,6 @@ def frames(
     return report_missing(SliceGrouper(description, settings, references)(filtered), description)
 
 
-def _single_slices(items: Iterable[Frame | Notice | Confirmed]) -> Iterator[Frame | Notice]:
-    """Stands in until the correction takes provisional frames and slice groups."""
-    held: list[Frame] = []
-    for item in items:
-        if isinstance(item, Confirmed):
-            yield from held
-            held.clear()
-        elif isinstance(item, Notice) or (item.role == "image" and not item.group):
-            yield item
-        elif item.role == "provisional":
-            held.append(replace(item, role="image"))
-        else:
-            raise InputError("This is a simultaneous multi-slice scan. The correction cannot separate its slices.")
-
-
 def reconstruct(
     description: ScanDescription,
     lines: Iterable[Lines],
@@ -84,7 +67,7 @@ def reconstruct(
     `to_scanner` makes uint16 the default pixel type, and `uncorrected` adds the image without the correction.
     Unless the lines are `live`, the first repetition waits for the second, in case the header states too few averages.
     """
-    with UntilFault(_single_slices(frames(description, lines, settings, given, host))) as source:
+    with UntilFault(frames(description, lines, settings, given, host)) as source:
         corrected = correct(source, settings, maps=given.maps, uncorrected=uncorrected, host=host)
         results = finish(corrected, description, settings, to_scanner=to_scanner, live=live)
         whole = without_partial_volume(results) if settings.output.partial_volume == "drop" else results
@@ -100,7 +83,7 @@ def corrected_lines(
     host: Host = _THIS_MACHINE,
 ) -> Iterator[Lines | Notice]:
     """Yield ghost-free Cartesian lines, for the rest of a Gadgetron chain to reconstruct."""
-    with UntilFault(_single_slices(frames(description, lines, settings, given, host))) as source:
+    with UntilFault(frames(description, lines, settings, given, host)) as source:
         yield from as_acquisitions(correct_lines(source, settings, maps=given.maps, host=host), description)
 
 

@@ -9,11 +9,17 @@ from epitracr.data.arrays import Complex, Real, phasor, positions, root_sum_of_s
 WINDOW = 1.5 / 64
 """The standard deviation, in FOVs, of the neighbourhood over which a coil's sensitivity counts as constant."""
 
-_FAR_WINDOW = 0.15
-_FAR_WEIGHT = 0.01
+OBJECT_LEVEL = 0.08
+"""The share of the brightness from which a place counts as object: above Gibbs ringing, and below bone and scalp."""
+
+_FAR_WINDOW, _FAR_WEIGHT = 0.15, 0.01
+"""The window's tail. It outweighs the noise beside the object, and moves the maps within it by under 1%."""
 _FAINT = 0.01
+"""The share of the object's power below which what the maps leave is noise."""
 _LEADING_COILS = 3
+"""One virtual coil has nulls, where its covariance holds nothing. The three strongest have none in common."""
 _NODES = 32
+"""Nodes so close together are 1.3 windows apart, and linear interpolation between them loses nothing."""
 
 
 @lru_cache(maxsize=64)
@@ -116,12 +122,13 @@ def estimate_maps(coil_images: Complex) -> Complex:
     return np.asarray(maps * np.where(first == 0, 1, first / np.maximum(np.abs(first), 1e-30)), np.complex64)
 
 
-def support_penalty(magnitude: Real, level: float, *, reach: float = WINDOW) -> Real:
-    """Return a penalty [y, x] that is tiny in and near the object and large where the image stays below `level`.
+def support_penalty(magnitude: Real, level: float = OBJECT_LEVEL, *, reach: float = WINDOW) -> Real:
+    """Return a penalty [..., y, x] that is tiny in and near the object, and large where the image is below `level`.
 
-    `level` is a share of the image's brightness, and `reach` the blur of the outline in FOVs.
+    `level` is a share of the brightness, which the slices of a group have in common. `reach` is the blur of the outline
+    in FOVs.
     """
-    rows, width = magnitude.shape
+    rows, width = magnitude.shape[-2:]
     along_y, along_x = _window_matrix(rows, rows, reach, wraps=True), _window_matrix(width, width, reach, wraps=False)
     local = along_y @ np.square(magnitude, dtype=np.float32) @ along_x.T
     threshold = level**2 * np.percentile(local, 98)
@@ -134,3 +141,10 @@ def with_phase_of(maps: Complex, image: Complex) -> Complex:
     What is left can be interpolated: the singularities that a coil's nulls put into the phase are gone.
     """
     return np.asarray(maps * phasor(np.angle(local_mean(image, (len(image), image.shape[1]), WINDOW)))[..., None])
+
+
+def shifted(values: Complex, fovs: float) -> Complex:
+    """Move smooth values [y, ...] along +y, round the edge."""
+    whole, part = divmod(fovs * len(values), 1)
+    below = np.roll(values, int(whole), axis=0)
+    return below + np.float32(part) * (np.roll(below, 1, axis=0) - below) if part else below

@@ -1,21 +1,23 @@
 """From corrected, folded data to the picture."""
 
-from functools import cached_property, lru_cache
+from copy import copy
 
 import numpy as np
 
 from epitracr.coils.sensitivities import WINDOW, interpolate, local_mean, node_grid
-from epitracr.data.arrays import Complex, Real, phasor, positions, root_sum_of_squares, sum_of_squares
-from epitracr.encoding.segmented import Segments
-from epitracr.encoding.sense import BentSets, Sense, apply, combine_sets, invert
+from epitracr.data.arrays import Complex, Real, sum_of_squares
+from epitracr.encoding.blocks import apply, invert, product, with_diagonal
+from epitracr.encoding.resample import with_rows
+from epitracr.encoding.sense import EchoSets, Projection, Sense, combine_sets
+from epitracr.lazy import cached
 
 SENSE_PENALTY = 1e-3
+"""It holds the g-factor under 16, and dims a pixel that needs no unfolding by 0.1%."""
 
-_FAR_WINDOW = 0.05
-_FAR_WEIGHT = 0.03
-_SET_LOADING = 0.5
+_FAR_WINDOW, _FAR_WEIGHT = 0.05, 0.03
+"""The window's tail, which lets the weights serve an EPI image that lies a few pixels off its reference."""
 _LOADING = 5e-4
-"""What every pixel's covariance gets on its diagonal, as a share of the object's power."""
+"""What every pixel's covariance gets on its diagonal, as a share of the object's power: noise at an SNR of 45."""
 
 
 def adaptive_weights(coil_images: Complex, maps: Complex, acceleration: int) -> Complex:
@@ -44,82 +46,57 @@ def adaptive_weights(coil_images: Complex, maps: Complex, acceleration: int) -> 
     return acceleration * weights
 
 
-@lru_cache(maxsize=16)
-def crop_matrix(size: int, new_size: int) -> Complex:
-    """Return [new pixel, pixel]: keep the central `new_size` frequencies of an axis, and their energy."""
-    k = np.arange(new_size) - new_size // 2
-    to_k, back = phasor(-2 * np.pi * np.outer(k, positions(size))), phasor(2 * np.pi * np.outer(positions(new_size), k))
-    return (back @ to_k) / np.float32(np.sqrt(size * new_size))
-
-
 class Unfolder:
-    """Makes images of `rows` rows. Without `weights` it gives the least-squares SENSE image."""
+    """Makes the least-squares image of an operator, or with `weights` [band, y, x, coil] the one that those give."""
 
-    def __init__(
-        self, segments: Segments, rows: int, maps: Complex, weights: Complex | None, bend: Real | None
-    ) -> None:
-        self._segments, self._rows, self._maps = segments, rows, maps
-        self._reader = Sense(segments, maps if weights is None else weights, SENSE_PENALTY, bend)
-        self._twiddle = self._reader.sets.twiddle
-        self._mixing: Complex | None = None
-        """[cell, x, alias, alias]: what is left to unfold after the coils are combined."""
-        if weights is None and segments.acceleration > 1:
-            self._mixing = self._reader.inverse
-        elif self._reader.sets.bend_along_y:
-            self._unbend(by_sets=weights is not None and segments.acceleration == 1)
+    def __init__(self, sense: Sense, weights: Complex | None = None) -> None:
+        self.sense = sense
+        self._adaptive = weights is not None
+        self._combiner = sense if weights is None else Sense(sense.sets, weights, 0.0)
 
-    def _unbend(self, *, by_sets: bool) -> None:
-        """A phase along y lets the aliases leak into each other, which the sets and the maps can both undo.
+    def with_sets(self, sets: EchoSets, *, least_squares: bool = False) -> "Unfolder":
+        """Return the unfolder for other phases."""
+        if sets is self.sense.sets:
+            return self
+        if least_squares or not self._adaptive:
+            return Unfolder(self.sense.with_sets(sets))
+        other = copy(self)
+        other.sense, other._combiner = self.sense.with_sets(sets), self._combiner.with_sets(sets)
+        other._response = self._response
+        vars(other).pop("_unmixing", None)
+        return other
 
-        The sets need no model but amplify noise. With `by_sets`, they take most of the leak, and the maps the rest.
+    @cached
+    def _response(self) -> Complex:
+        return product(self._combiner.conjugate_maps.swapaxes(2, 3), self.sense.conjugate_maps.conj())
+
+    @cached
+    def _unmixing(self) -> Complex:
+        """A phase along y lets the pixels of a block leak into each other, beyond what the weights undo."""
+        leak = self.sense.sets.coupling() - EchoSets(self.sense.segments).coupling()
+        return invert(with_diagonal(self._response * leak, 1.0))
+
+    def pixels(self, data: Projection, corrections: Complex) -> Complex:
+        """Return the image [cell, x, pixel] after `corrections` [x, set]."""
+        data = data.under(self._combiner)
+        if not self._adaptive:
+            return data.image(corrections)
+        combined = combine_sets(data.parts, corrections)
+        return apply(self._unmixing, combined) if self.sense.sets.vary_along_y else combined
+
+    def coil_images(self, folded: Complex, corrections: Complex, pixels: Complex) -> Complex:
+        """Return [band, y, x, coil] of a single band: what was measured, and what `pixels` say of the rest."""
+        sense = self.sense
+        measured = sense.sets.zero_filled(folded, corrections)
+        if not sense.unitary:
+            modelled = pixels[..., None] * sense.conjugate_maps.swapaxes(2, 3).conj()
+            measured += modelled - product(sense.sets.coupling(), modelled)
+        return sense.segments.unstack(measured)
+
+    def page(self, data: Projection, rows: int) -> Real:
+        """Return [band, y, x]: the RMS of each set's own image, which no phase between the sets can change.
+
+        This is PAGE (Kellman and McVeigh). The weights must unfold a whole period of aliases.
         """
-        segments, bent = self._segments, self._reader.sets
-        identity, coupling = np.eye(segments.period, dtype=np.float32), bent.coupling()
-        if by_sets:
-            evening = invert((coupling + np.float32(_SET_LOADING) * identity) / np.float32(1 + _SET_LOADING))
-            self._twiddle, coupling = bent.twiddle @ evening.swapaxes(2, 3), evening @ coupling
-        response = self._reader.readers.swapaxes(2, 3) @ segments.gather(self._maps).swapaxes(2, 3)
-        self._mixing = invert(identity + response * (coupling - BentSets(segments, None).coupling()))
-
-    def _aliases(self, folded: Complex, corrections: Complex) -> Complex:
-        combined = combine_sets((folded @ self._reader.readers) * self._twiddle, corrections)
-        return combined if self._mixing is None else apply(self._mixing, combined)
-
-    def _cropped(self, aliases: Complex) -> Complex:
-        image = self._segments.scatter(aliases)
-        if len(image) == self._rows:
-            return image
-        return np.tensordot(crop_matrix(len(image), self._rows), image, axes=1)
-
-    def image(self, folded: Complex, corrections: Complex) -> Complex:
-        """Return [y, x] after `corrections` [x, set]."""
-        return self._cropped(self._aliases(folded, corrections))
-
-    @cached_property
-    def _missing(self) -> Complex:
-        """[cell, x, alias, alias]: what zero filling leaves out of a coil image."""
-        return np.eye(self._segments.period, dtype=np.float32) - self._reader.sets.coupling()
-
-    def _coil_aliases(self, folded: Complex, corrections: Complex) -> Complex:
-        measured = self._reader.sets.coil_images(folded, corrections)
-        if self._segments.acceleration == 1:
-            return measured
-        modelled = self._aliases(folded, corrections)[..., None] * self._segments.gather(self._maps)
-        return measured + self._missing @ modelled
-
-    def root_sum_of_squares(self, folded: Complex, corrections: Complex) -> Complex:
-        """Return the root sum of squares of the coil images: the measured lines, with the skipped ones filled in."""
-        return root_sum_of_squares(self._cropped(self._coil_aliases(folded, corrections))).astype(np.complex64)
-
-    def lines(self, folded: Complex, corrections: Complex) -> Complex:
-        """Return the measured hybrid lines as they would be without errors."""
-        segments = self._segments
-        return segments.lines(segments.twiddle[:, None].conj() @ self._coil_aliases(folded, corrections))
-
-    def page(self, folded: Complex) -> Complex:
-        """Return the RMS of each set's own image, which no phase between the sets can change (Kellman and McVeigh).
-
-        The weights must unfold a whole period of aliases.
-        """
-        power = sum_of_squares(self._cropped(self._reader.project(folded).swapaxes(2, 3)))
-        return np.asarray(np.sqrt(power / len(self._segments.sets)), np.complex64)
+        images = self.sense.segments.unstack(data.under(self._combiner).parts.swapaxes(2, 3))
+        return np.sqrt(sum_of_squares(with_rows(images, rows)) / images.shape[-1])

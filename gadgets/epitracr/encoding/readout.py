@@ -60,12 +60,15 @@ class ReadoutOperator:
         self._width, self._demodulation = readout.width, readout.demodulation
         self._waves: list[Real] = []
         """For each polarity [cosines and then sines of x >= 0, sample]."""
+        self.noise_correlation = 0.0
+        """Of neighbouring pixels. Ramps are sampled densely, which leaves less noise at the edge of k-space."""
         for nominal in np.asarray(readout.k, np.float64):
             k = _sampled_late(nominal, lag) if lag else nominal
             turns = np.outer(np.arange(readout.width // 2 + 1) / readout.width, k)
             waves = phasor(2 * np.pi * (turns - np.rint(turns)))
             weights = (_widths(k) / np.sqrt(readout.width)).astype(np.float32)
             self._waves.append(np.concatenate([waves.real, waves.imag]) * weights)
+            self.noise_correlation += float(abs(waves[1] @ weights**2) / (weights @ weights)) / len(readout.k)
 
     def __call__(self, mixed: Complex, echoes: Echoes) -> Complex:
         """Transform the lines of `mix_coils` to hybrid lines [line, x, coil]."""

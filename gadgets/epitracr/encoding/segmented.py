@@ -68,6 +68,15 @@ class Segments:
         """[set]: whether its lines are reversed."""
         return np.asarray(self.sets % 2 == 1)
 
+    @property
+    def shot(self) -> Index:
+        """[set]: its place among the shots that have lines."""
+        return np.concatenate([[0], np.cumsum(np.diff(self.sets // 2) > 0)])
+
+    def by_polarity(self) -> "Segments":
+        """Return the same lines in two sets, as if all shots had the same errors."""
+        return Segments.of(self.ky, self.sets[self.member] % 2, self.rows)
+
     def _places(self) -> tuple[Index, slice, Index]:
         return self.ky // self.period % len(self.row), slice(None), self.member
 
@@ -90,6 +99,18 @@ class Segments:
         image = np.empty((self.rows, aliases.shape[1], *aliases.shape[3:]), aliases.dtype)
         image[self.row] = aliases.swapaxes(1, 2)
         return image
+
+    def stack(self, images: NDArray[_Scalar]) -> NDArray[_Scalar]:
+        """Rearrange [band, y, x, ...] as [cell, x, pixel, ...], where a pixel is one alias of one band."""
+        blocks = np.moveaxis(images[:, self.row], (0, 2), (2, 3))
+        return np.ascontiguousarray(blocks).reshape(*blocks.shape[:2], -1, *blocks.shape[4:])
+
+    def unstack(self, pixels: NDArray[Any]) -> NDArray[Any]:
+        """The inverse of `stack`."""
+        blocks = pixels.reshape(*pixels.shape[:2], -1, self.period, *pixels.shape[3:])
+        images = np.empty((blocks.shape[2], self.rows, blocks.shape[1], *blocks.shape[4:]), pixels.dtype)
+        images[:, self.row] = np.moveaxis(blocks, (2, 3), (0, 2))
+        return images
 
     def coil_images(self, folded: Complex, factors: Complex) -> Complex:
         """Return zero-filled coil images [y, x, coil], each set multiplied by `factors` [x, set]."""

@@ -1,132 +1,211 @@
-"""The SENSE model of one slice in folded form, and the evidence that it draws from a frame."""
+"""The encoding operator of a slice group: from its images to the folded data of every echo set.
 
-from functools import cached_property
+    folded[set, coil] = sum over band and alias of conj(twiddle[set, pixel]) maps[pixel, coil] image[pixel]
+
+The pixels of one sum form a block. A slice's CAIPI shift is in its maps, so the operator's images are shifted too.
+"""
+
+from copy import copy
 
 import numpy as np
 
-from epitracr.data.arrays import Complex, Real, adjoint, energy, phasor
+from epitracr.data.arrays import Complex, Index, Real, adjoint, phasor, positions
+from epitracr.encoding.blocks import invert, product, with_diagonal
 from epitracr.encoding.segmented import Segments
-from epitracr.tracr.one_pass import Evidence
+from epitracr.lazy import cached
 
 
-def invert(matrices: Complex) -> Complex:
-    """Invert many small matrices. LAPACK's overhead would dominate the most common size."""
-    if matrices.shape[-1] != 2:
-        return np.asarray(np.linalg.inv(matrices), np.complex64)
-    (a, b), (c, d) = np.moveaxis(matrices, (-2, -1), (0, 1))
-    inverse = np.stack([d, -b, -c, a], axis=-1) / (a * d - b * c)[..., None]
-    return np.asarray(inverse.reshape(matrices.shape), np.complex64)
+class EchoSets:
+    """How the echo sets fold one coil's image, with the phases that they carry besides their errors."""
 
+    def __init__(self, segments: Segments, bands: int = 1) -> None:
+        self.segments = segments
+        self.twiddle: Complex = np.tile(segments.twiddle[:, None], bands)
+        """[cell, x or 1, set, pixel]"""
+        self.vary_along_y = False
 
-def apply(matrices: Complex, vectors: Complex) -> Complex:
-    """Multiply [..., i, j] by [..., j]."""
-    return np.asarray(np.einsum("...ij,...j->...i", matrices, vectors))
+    def with_phase(self, phase: Real | None, carried: Index) -> "EchoSets":
+        """Add to each set the phase [kind, band, y, x] of the kind that `carried` [set] names, or none for -1."""
+        if phase is None:
+            return self
+        factors = np.ones((*self.twiddle.shape[:1], phase.shape[-1], len(phase) + 1, self.twiddle.shape[3]), "F")
+        for kind, one in enumerate(phase):
+            factors[:, :, kind] = phasor(-self.segments.stack(one))
+        other = copy(self)
+        other.twiddle = self.twiddle * factors.take(carried, axis=2)
+        other.vary_along_y = self.vary_along_y or bool((phase != phase[:, :, :1]).any())
+        return other
 
+    def with_odd_even_phase(self, phase: Real | None) -> "EchoSets":
+        """Add a phase [band, y, x] to the reversed sets."""
+        return self.with_phase(None if phase is None else phase[None], self.segments.reverse.astype(np.intp) - 1)
 
-class BentSets:
-    """How the echo sets fold one coil's image when the reversed ones carry the phase `bend` [y, x]."""
+    def with_shot_phase(self, phase: Real | None) -> "EchoSets":
+        """Add a phase [shot, band, y, x] to all shots but the first."""
+        return self.with_phase(phase, self.segments.shot - 1)
 
-    def __init__(self, segments: Segments, bend: Real | None) -> None:
-        self._segments = segments
-        self.twiddle: Complex = segments.twiddle[:, None]
-        """[cell, x or 1, set, alias]"""
-        self.bend_along_y = bend is not None and bool(np.ptp(bend, axis=0).any())
-        if bend is not None:
-            unbend = segments.gather(phasor(-bend))[:, :, None, :]
-            self.twiddle = np.where(segments.reverse[:, None], self.twiddle * unbend, self.twiddle)
+    def columns(self, chosen: Index) -> "EchoSets":
+        """Keep some columns."""
+        other = copy(self)
+        other.twiddle = self.twiddle if self.twiddle.shape[1] == 1 else self.twiddle[:, chosen]
+        return other
 
-    def coupling(self, weights: Real | float = 1.0) -> Complex:
-        """Return [cell, x or 1, alias, alias]: how the sets, with `weights` [set], mix the aliases."""
-        share = (self._segments.share * weights).astype(np.float32)
-        return (self.twiddle * share[:, None]).swapaxes(2, 3) @ self.twiddle.conj()
+    def coupling(self, chosen: Index | slice = slice(None)) -> Complex:
+        """Return [cell, x or 1, pixel, pixel]: how the chosen sets mix the pixels."""
+        twiddle = self.twiddle[:, :, chosen]
+        weighted = twiddle.conj() * self.segments.share[chosen, None]
+        if twiddle.shape[2] > 2:
+            return twiddle.swapaxes(2, 3) @ weighted
+        total = twiddle[:, :, 0, :, None] * weighted[:, :, 0, None]
+        if twiddle.shape[2] == 2:
+            total += twiddle[:, :, 1, :, None] * weighted[:, :, 1, None]
+        return total
 
-    def coil_images(self, folded: Complex, corrections: Complex) -> Complex:
-        """Return [cell, x, alias, coil] after `corrections` [x, set]: exact without acceleration, else zero-filled."""
-        unfolding = (self.twiddle * corrections[:, :, None]).swapaxes(2, 3)
-        if self.bend_along_y and self._segments.acceleration == 1:
-            unfolding = (
-                invert(self.coupling() + np.float32(1e-4) * np.eye(self._segments.period, dtype=np.float32)) @ unfolding
-            )
-        return unfolding @ folded
+    def zero_filled(self, folded: Complex, corrections: Complex) -> Complex:
+        """Return coil images [cell, x, pixel, coil] after `corrections` [x, set]."""
+        return product((self.twiddle * corrections[:, :, None]).swapaxes(2, 3), folded)
 
 
 class Sense:
-    """The operator A from an image to the folded data of every set, with (A^H A + penalty) inverted per cell.
+    """The operator A, with (A^H A + penalty) inverted for each block.
 
-    `maps` is [y, x, coil] with unit norm. `penalty` [y, x] regularises: it is small in the object
-    and may be large outside. `bend` [y, x] is a phase that the reversed sets carry besides their
-    delay and phase.
+    `maps` is [band, y, x, coil] with unit norm. `penalty` [band, y, x] regularises: it is small in the object and may
+    be large outside.
     """
 
-    def __init__(self, segments: Segments, maps: Complex, penalty: Real | float, bend: Real | None = None) -> None:
-        self.segments = segments
-        self.width = maps.shape[1]
-        self.readers: Complex = np.ascontiguousarray(adjoint(segments.gather(maps)))
-        """[cell, x, coil, alias]: the conjugate maps."""
-        self.penalty = segments.gather(np.broadcast_to(np.float32(penalty), maps.shape[:2]))
-        self.sets = BentSets(segments, bend)
-        self.separable = segments.acceleration == 1 and not self.sets.bend_along_y
-        """Whether A^H A is the identity."""
+    def __init__(self, sets: EchoSets, maps: Complex, penalty: Real | float) -> None:
+        self.sets, self.segments = sets, sets.segments
+        self.bands, self.x = len(maps), positions(maps.shape[2])
+        self.conjugate_maps: Complex = np.ascontiguousarray(adjoint(self.segments.stack(maps)))
+        """[cell, x, coil, pixel]"""
+        self.penalty = self._stacked(penalty)
+        self._few: tuple[Index, Sense] | None = None
+        """The latest result of `columns`, which every frame of a series asks for again."""
 
-    @cached_property
-    def _gram(self) -> Complex:
-        return self.readers.swapaxes(2, 3) @ self.readers.conj()
+    def _stacked(self, penalty: Real | float) -> Real:
+        return self.segments.stack(np.broadcast_to(np.float32(penalty), (self.bands, self.segments.rows, len(self.x))))
 
-    def normal(self, weights: Real | float = 1.0) -> Complex:
-        """Return A^H A [cell, x, alias, alias] for the sets with `weights` [set]."""
-        return self._gram * self.sets.coupling(weights)
+    def _copy(self, *stale: str) -> "Sense":
+        other = copy(self)
+        other._few = None
+        for name in ("inverse", *stale):
+            vars(other).pop(name, None)
+        return other
 
-    @cached_property
-    def inverse(self) -> Complex:
-        """(A^H A + penalty)^-1, [cell, x, alias, alias]."""
-        return invert(self.normal() + self.penalty[..., None] * np.eye(self.segments.period, dtype=np.float32))
+    def with_sets(self, sets: EchoSets) -> "Sense":
+        """Return the operator of the same maps under other phases."""
+        if sets is self.sets:
+            return self
+        other = self._copy()
+        other.sets = sets
+        if not other.unitary:
+            other.gram = self.gram
+        return other
 
-    def project(self, folded: Complex) -> Complex:
-        """Return A^H y for each set, [cell, x, set, alias]: the one pass over the data."""
-        projections = folded @ self.readers
-        projections *= self.sets.twiddle
-        return projections
+    def with_penalty(self, penalty: Real | float) -> "Sense":
+        """Return the same operator with another penalty."""
+        other = self._copy("pixels")
+        other.penalty = self._stacked(penalty)
+        if not self.unitary:
+            other.gram = self.gram
+        return other
 
-    def solve(self, projections: Complex) -> Complex:
-        """Return each set's part of the least-squares image, [cell, x, set, alias]."""
-        if self.separable:
-            return projections * (1 / (1 + self.penalty))[:, :, None, :]
-        return projections @ self.inverse.swapaxes(2, 3)
-
-    def image(self, projections: Complex, corrections: Complex) -> Complex:
-        """Return the least-squares image [cell, x, alias] after `corrections` [x, set]."""
-        return self.solve(combine_sets(projections, corrections)[:, :, None])[:, :, 0]
+    def columns(self, chosen: Index) -> "Sense":
+        """Keep some columns. Each is a problem of its own, so a few serve to fit a smooth phase."""
+        if self._few is not None and self._few[0] is chosen:
+            return self._few[1]
+        other = self._copy("gram", "pixels")
+        self._few = chosen, other
+        other.sets, other.x = self.sets.columns(chosen), self.x[chosen]
+        other.conjugate_maps, other.penalty = self.conjugate_maps.take(chosen, 1), self.penalty.take(chosen, 1)
+        return other
 
     @property
-    def maps(self) -> Complex:
-        """[cell, x, alias, coil]"""
-        return adjoint(self.readers)
+    def aliases(self) -> int:
+        """How many pixels the coils alone must separate."""
+        return self.bands * self.segments.acceleration
 
-    @cached_property
-    def _pixels(self) -> float:
+    @property
+    def unitary(self) -> bool:
+        """Whether A^H A is the identity."""
+        return self.aliases == 1 and not self.sets.vary_along_y
+
+    @cached
+    def pixels(self) -> float:
+        """The number of pixels that the penalty leaves free."""
         return float(np.sum(1 / (1 + self.segments.acceleration * self.penalty)))
 
-    def q(self, projections: Complex) -> Complex:
-        """Return Q [x, set, set]."""
-        sets = projections.shape[2]
-        left, right = (
-            np.moveaxis(part, 0, 2).reshape(self.width, sets, -1) for part in (projections, self.solve(projections))
-        )
-        q = (left.conj() @ right.swapaxes(1, 2)).astype(np.complex128)
-        return (q + adjoint(q)) / 2
+    @cached
+    def gram(self) -> Complex:
+        """[cell, x, pixel, pixel]: the inner products of the coil vectors."""
+        return product(self.conjugate_maps.swapaxes(2, 3), self.conjugate_maps.conj())
 
-    def evidence(self, folded: Complex, projections: Complex) -> Evidence:
-        """Return what a frame says about its errors."""
-        segments = self.segments
-        filled = len(segments.ky) * segments.acceleration / segments.rows
-        samples = len(segments.ky) * self.width * folded.shape[3]
-        freedom = max(samples - filled * self._pixels, 0.05 * samples)
-        return Evidence(self.q(projections), energy(folded), freedom, filled * self._pixels)
+    def normal(self, chosen: Index | slice = slice(None)) -> Complex:
+        """Return A^H A [cell, x, pixel, pixel] of the chosen sets."""
+        return self.gram * self.sets.coupling(chosen)
+
+    @cached
+    def inverse(self) -> Complex:
+        """(A^H A + penalty)^-1, [cell, x, pixel, pixel]."""
+        return invert(with_diagonal(self.normal(), self.penalty))
+
+    def forward(self, images: Complex) -> Complex:
+        """Return A f [cell, x, set, coil] for images [cell, x, set or 1, pixel]."""
+        return product(self.sets.twiddle * images.conj(), self.conjugate_maps.swapaxes(2, 3)).conj()
+
+    def solve(self, parts: Complex) -> Complex:
+        """Apply `inverse` to [cell, x, any, pixel]."""
+        if self.unitary:
+            return parts * (1 / (1 + self.penalty))[:, :, None, :]
+        return product(parts, self.inverse.swapaxes(2, 3))
+
+
+class Projection:
+    """Folded data [cell, x, set, coil] as an operator sees them. The fit and the image share each step."""
+
+    def __init__(self, sense: Sense, folded: Complex) -> None:
+        self.sense, self.folded = sense, folded
+
+    def under(self, sense: Sense) -> "Projection":
+        """Return the same data for another operator. One of the same maps needs no second pass over them."""
+        if sense is self.sense:
+            return self
+        other = Projection(sense, self.folded)
+        if sense.conjugate_maps is self.sense.conjugate_maps:
+            other.combined = self.combined
+        return other
+
+    def columns(self, chosen: Index) -> "Projection":
+        """Keep some columns."""
+        return Projection(self.sense.columns(chosen), self.folded.take(chosen, 1))
+
+    @cached
+    def combined(self) -> Complex:
+        """[cell, x, set, pixel]: the one pass over the coils."""
+        return product(self.folded, self.sense.conjugate_maps)
+
+    @cached
+    def parts(self) -> Complex:
+        """A^H y for each set, [cell, x, set, pixel]."""
+        return self.combined * self.sense.sets.twiddle
+
+    @cached
+    def solved(self) -> Complex:
+        """Each set's share of the least-squares image, [cell, x, set, pixel]."""
+        return self.sense.solve(self.parts)
+
+    def image(self, corrections: Complex) -> Complex:
+        """Return the least-squares image [cell, x, pixel] after `corrections` [x, set]."""
+        if "solved" in vars(self):
+            return combine_sets(self.solved, corrections)
+        return self.sense.solve(combine_sets(self.parts, corrections)[:, :, None])[:, :, 0]
 
 
 def combine_sets(parts: Complex, corrections: Complex) -> Complex:
-    """Sum [cell, x, set, alias] over the sets, each multiplied by `corrections` [x, set]."""
-    total = parts[:, :, 0] * corrections[:, 0, None]
-    for number in range(1, parts.shape[2]):
-        total += parts[:, :, number] * corrections[:, number, None]
+    """Sum [cell, x, set, pixel] over the sets, each multiplied by `corrections` [x, set]."""
+    if parts.shape[2] > 2:
+        return np.asarray((corrections[:, None] @ parts)[:, :, 0])
+    total = parts[:, :, 0] * corrections[:, :1]
+    if parts.shape[2] == 2:
+        total += parts[:, :, 1] * corrections[:, 1:]
     return total

@@ -106,7 +106,7 @@ class RunRecord:
         self._follow(result)
         self.checks.add(result)
         self.images += 1
-        self.marked += bool(result.warnings) and result.check.grade == "good"
+        self.marked += bool(result.warnings) and result.check.grade == "good" and result.check.has_signal
         self.clipped += result.clipped
         self._note(*result.warnings)
         for name, value in result.key._asdict().items():

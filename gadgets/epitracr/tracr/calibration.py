@@ -1,35 +1,34 @@
-"""What a slice learns from its first frame and keeps for the run."""
+"""What a slice group learns from one frame and keeps for the run: its virtual coils, maps and slow terms."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from epitracr.coils.compression import compression, principal_coils
-from epitracr.coils.sensitivities import estimate_maps, support_penalty, unit_norm, with_phase_of
-from epitracr.data.arrays import Complex, Mask, Real, root_sum_of_squares
+from epitracr.coils.sensitivities import OBJECT_LEVEL, estimate_maps, support_penalty, unit_norm, with_phase_of
+from epitracr.coils.unfolding import SENSE_PENALTY
+from epitracr.data.arrays import Complex, Index, Mask, Real, root_sum_of_squares, sum_of_squares
+from epitracr.data.frame import Frame
 from epitracr.data.kspace import KSpace
+from epitracr.data.slice_group import Band
+from epitracr.encoding.phase import SLOPE_TO_ERRORS, difference, mismatch
 from epitracr.encoding.readout import mix_coils
-from epitracr.encoding.segmented import Segments
 from epitracr.encoding.sense import Sense
 from epitracr.errors import InputError
-from epitracr.tracr.autocalibration import (
-    LEAST_PENALTY,
-    SUPPORT_LEVEL,
-    FirstFrame,
-    Model,
-    Settled,
-    Start,
-    disagree,
-    settle,
-)
-from epitracr.tracr.damage import require_signal
+from epitracr.tracr import autocalibration
+from epitracr.tracr.autocalibration import FirstFit, Model, Start
+from epitracr.tracr.damage import Inspection, Inspector, require_signal
+from epitracr.tracr.first_frame import FirstFrame, Phases, segments_of
 from epitracr.tracr.navigators import measured_errors
-from epitracr.tracr.one_pass import corrections
-from epitracr.tracr.reference import CALIBRATION_COILS, Sensitivities, from_maps, from_reference, reference_lines
+from epitracr.tracr.reference import Sensitivities, from_maps, from_reference, reference_lines
+from epitracr.tracr.self_check import UNEXPLAINED_LIMITS, Residual
+from epitracr.tracr.slow_terms import SlowTerms
 
 _CENTRAL_LINES = 16
-_BAD_FIT = 0.04
-"""The share of the signal, noise aside, that a reference may leave unexplained."""
+"""They hold nearly all of the signal, and so show which virtual coils are strong."""
+_DISAGREEMENT = 0.5
+"""Radians over the object. The real scans' navigators miss the fit by up to a third of this."""
 
 
 @dataclass(frozen=True)
@@ -45,19 +44,19 @@ class Plan:
 
 @dataclass(frozen=True, eq=False)
 class Sources:
-    """What a calibration may draw on besides the frame."""
+    """What a calibration may draw on besides the frame and its references. The functions may wait for other groups."""
 
-    whitening: Complex | None = None
-    reference: KSpace | None = None
     maps: Complex | None = None
-    """[coil, y, x]; they go before the reference."""
-    neighbour: Real | None = None
-    """The errors of a nearby slice."""
+    """[slice, coil, y, x]; they go before any reference."""
+    neighbour: Callable[[], Real | None] = lambda: None
+    """The errors of a nearby group."""
+    single_band: Callable[[Band], Phases | None] = lambda _: None
+    """The phases that were found in a slice's single-band frame."""
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """Coils, maps and slow terms of one slice."""
+    """Coils, maps and slow terms of one slice group."""
 
     mixing: Complex
     """[virtual coil, coil]: whitens, compresses and divides by `scale`."""
@@ -65,117 +64,185 @@ class Calibration:
     """[virtual coil, whitened coil], orthonormal."""
     scale: float
     maps: Complex
-    """[y, x, virtual coil]"""
+    """[band, y, x, virtual coil]"""
     coil_images: Complex | None
-    """[y, x, virtual coil] of the reference, if that shows the object."""
-    fit: Settled
-    warnings: tuple[str, ...]
-
-
-def _inside(magnitude: Real) -> Mask:
-    return np.asarray(support_penalty(magnitude, 2 * SUPPORT_LEVEL) < 1)
-
-
-def _virtual_coils(kspace: KSpace, whitening: Complex) -> tuple[Complex, float]:
-    """Return the whitened coils in order of strength, and the size of the signal."""
-    central = np.abs(kspace.echoes.ky) <= np.sort(np.abs(kspace.echoes.ky))[:_CENTRAL_LINES][-1]
-    blocks = kspace.echoes.blocks
-    chosen = np.split(central, np.cumsum([len(block) for block in blocks])[:-1])
-    samples = np.concatenate([block[lines] for block, lines in zip(blocks, chosen, strict=True)]).swapaxes(1, 2)
-    require_signal(float(np.abs(samples).max()))
-    return principal_coils(samples @ whitening.T.astype(np.complex128))
-
-
-def _unexplained_signal(frame: FirstFrame, maps: Complex, fit: Settled) -> tuple[float, Complex]:
-    """Return the share of the signal that `maps` cannot explain, noise aside, and the SENSE image."""
-    segments = frame.segments
-    sense = Sense(segments, maps, 10 * LEAST_PENALTY, fit.bend.phase(*maps.shape[:2]))
-    projections = sense.project(frame.folded)
-    evidence = sense.evidence(frame.folded, projections)
-    outer = segments.lines(frame.folded)[np.abs(segments.ky) >= 0.7 * np.abs(segments.ky).max()]
-    noise = float(np.median(np.square(np.abs(outer)), axis=(0, 1)).mean() / np.log(2))
-    image = segments.scatter(sense.image(projections, corrections(fit.errors, sense.width)))
-    return (evidence.cost(fit.errors) - noise * evidence.freedom) / evidence.energy, image
+    """[band, y, x, virtual coil] of the reference, if that shows the object."""
+    fit: FirstFit
+    sets: Index
+    """Those of its errors."""
+    source: str
+    """Of the maps: `reference`, `coil maps`, or empty if they come from the scan itself."""
+    rejected: str = ""
+    """A source that fitted so badly that the scan's own maps took its place."""
+    navigators_disagree: bool = False
 
 
 @dataclass(frozen=True, eq=False)
-class _Coils:
-    kept: Complex
-    """[kept coil, virtual coil]"""
-    maps: Complex
-    coil_images: Complex | None
-    fit: Settled
-    unexplained: float = 0.0
+class Sample:
+    """A frame in all of its virtual coils, strongest first."""
+
+    frame: Frame
+    mixing: Complex
+    basis: Complex
+    scale: float
+    mixed: Complex
+    inspection: Inspection
+
+    @classmethod
+    def of(cls, frame: Frame) -> "Sample":
+        echoes = frame.kspace.echoes
+        whitening = (
+            np.eye(echoes.blocks[0].shape[1], dtype=np.complex64) if frame.whitening is None else frame.whitening
+        )
+        central = np.abs(echoes.ky) <= np.sort(np.abs(echoes.ky))[:_CENTRAL_LINES][-1]
+        chosen = np.split(central, np.cumsum([len(block) for block in echoes.blocks])[:-1])
+        samples = np.concatenate([block[lines] for block, lines in zip(echoes.blocks, chosen, strict=True)])
+        require_signal(float(np.abs(samples).max()))
+        basis, scale = principal_coils(samples.swapaxes(1, 2), whitening)
+        require_signal(scale)
+        mixing = (basis @ whitening / scale).astype(np.complex64)
+        mixed = mix_coils(echoes, mixing)
+        return cls(frame, mixing, basis, scale, mixed, Inspector(frame.kspace).inspect(sum_of_squares(mixed)))
 
 
-def _from_frame(frame: FirstFrame, plan: Plan, start: Start) -> _Coils:
-    fit = settle(replace(frame, mixed=np.ascontiguousarray(frame.mixed[..., :CALIBRATION_COILS])), plan.model, start)
-    coil_images = replace(frame, lag=fit.lag).coil_images(fit.errors, fit.bend)
+def bands_of(frame: Frame) -> tuple[Band, ...]:
+    """Return a frame's slices: one, unless it is multiband."""
+    return frame.group.bands if frame.group else (Band(frame.key.slice, frame.heads[:1], 0.0, None, frame.reference),)
+
+
+def _inside(magnitude: Real) -> Mask:
+    return np.asarray(support_penalty(magnitude, 2 * OBJECT_LEVEL) < 1)
+
+
+def _is_unaccelerated(kspace: KSpace) -> bool:
+    return int(np.ptp(kspace.echoes.ky)) < len(kspace.echoes.ky)
+
+
+def _sensitivities(
+    band: Band, known: Phases | None, mixing: Complex, shape: tuple[int, int], plan: Plan, maps: Complex | None
+) -> Sensitivities | None:
+    """A single-band frame goes before a reference, as it has the scan's own distortion."""
+    if maps is not None:
+        if band.slice >= len(maps):
+            raise InputError(
+                f"The coil maps cover {len(maps)} slice(s), and the scan has a slice {band.slice}. Pass maps for each."
+            )
+        return from_maps(maps[band.slice], mixing, shape, band.shift)
+    reference = band.single_band
+    if reference is None or not _is_unaccelerated(reference):
+        reference, known = band.reference, None
+    if reference is None:
+        return None
+    lines = reference_lines(reference, mixing, plan.model, navigators=plan.navigators, known=known)
+    return from_reference(reference, lines, shape, band.shift)
+
+
+def _joined(phases: list[Phases], frame: FirstFrame, shifts: tuple[float, ...]) -> Phases:
+    """Return a group's phases from those of its single-band frames."""
+    reverse = frame.segments.reverse
+    errors = np.array([one.errors[reverse.argmax()] for one in phases])
+    own = difference(errors, errors[len(errors) // 2])
+    terms = SlowTerms(shifts, own / SLOPE_TO_ERRORS, np.vstack([one.terms.curved for one in phases]))
+    lag = float(np.median([one.lag for one in phases]))
+    return Phases(np.outer(reverse, errors[len(errors) // 2]), terms, None, lag)
+
+
+def _from_frame(sample: Sample, frame: FirstFrame, plan: Plan, start: Start) -> Calibration:
+    if sample.inspection.has_signal:
+        fit = autocalibration.fit_without_maps(frame, plan.model, start)
+        coil_images = frame.coil_images(fit.phases)
+    else:
+        coil_images = frame.coil_images(phases := autocalibration.without_fit(frame, start, (0.0,)))
+        fit = FirstFit(phases, root_sum_of_squares(coil_images)[None])
     maps = estimate_maps(coil_images)
-    maps = with_phase_of(maps, np.einsum("yxc,yxc->yx", maps.conj(), coil_images))
+    maps = with_phase_of(maps, np.einsum("yxc,yxc->yx", maps.conj(), coil_images))[None]
     kept = compression(maps, _inside(fit.magnitude), 1, plan.snr_loss)
-    return _Coils(kept, unit_norm(maps @ kept.T), None, fit)
+    return Calibration(
+        kept @ sample.mixing,
+        kept @ sample.basis,
+        sample.scale,
+        unit_norm(maps @ kept.T),
+        None,
+        fit,
+        frame.segments.sets,
+        "",
+    )
 
 
-def _from_outside(frame: FirstFrame, plan: Plan, start: Start, given: Sensitivities) -> _Coils:
-    outline = root_sum_of_squares(given.coil_images)
-    kept = compression(given.maps, _inside(outline), frame.segments.acceleration, plan.snr_loss)
-    maps, frame = unit_norm(given.maps @ kept.T), replace(frame, mixed=frame.mixed @ kept.T)
-    fit = settle(frame, plan.model, start, (maps, outline))
-    unexplained, image = _unexplained_signal(replace(frame, lag=fit.lag), maps, fit)
-    coil_images = given.coil_images @ kept.T if given.has_object else None
-    return _Coils(kept, with_phase_of(maps, image), coil_images, fit, unexplained)
+def _from_outside(
+    sample: Sample, frame: FirstFrame, plan: Plan, start: Start, given: list[Sensitivities], known: Phases
+) -> tuple[Calibration, float]:
+    """Return the calibration, and the percentage of the signal that it leaves unexplained."""
+    segments, single = frame.segments, len(given) == 1
+    maps, coil_images = np.stack([one.maps for one in given]), np.stack([one.coil_images for one in given])
+    coil_images /= np.abs(coil_images).max()
+    outline = root_sum_of_squares(coil_images)
+    kept = compression(maps, _inside(outline), segments.acceleration, plan.snr_loss)
+    maps, frame = unit_norm(maps @ kept.T), replace(frame, mixed=frame.mixed @ kept.T)
+    if sample.inspection.has_signal:
+        fit = autocalibration.fit_with_maps(frame, plan.model, start, maps, outline, known)
+    else:
+        fit = FirstFit(known, outline)
+    unexplained = 0.0
+    if single:
+        sense = Sense(fit.phases.echo_sets(segments, frame.width), maps, SENSE_PENALTY)
+        sense, image = autocalibration.least_squares(frame, sense, fit.phases)
+        residual = Residual(sense, outline, frame.kspace.readout)
+        unexplained = residual.unexplained(sense.sets, image, frame.hybrid(fit.phases.lag), fit.phases.errors)
+        maps = with_phase_of(maps[0], segments.unstack(image)[0])[None]
+    elif given[0].has_object:  # The head may have moved since the reference, so both pictures outline it.
+        fit = replace(fit, magnitude=np.maximum(outline / outline.max(), fit.magnitude / fit.magnitude.max()))
+    seen, source = (coil_images @ kept.T, "reference") if given[0].has_object else (None, "coil maps")
+    return Calibration(
+        kept @ sample.mixing, kept @ sample.basis, sample.scale, maps, seen, fit, segments.sets, source
+    ), unexplained
 
 
-def _given(frame: FirstFrame, mixing: Complex, plan: Plan, sources: Sources) -> Sensitivities | None:
-    segments = frame.segments
-    shape = segments.rows, frame.kspace.readout.width
-    if len(mixing) < segments.acceleration:
+def calibrate(sample: Sample, line_phase: Real | None, plan: Plan, sources: Sources) -> Calibration:
+    """Calibrate a slice group on a frame whose lines carry the known `line_phase`."""
+    kspace, bands = sample.frame.kspace, bands_of(sample.frame)
+    frame = FirstFrame(kspace, segments := segments_of(kspace), sample.mixed, line_phase)
+    shifts, shape = tuple(band.shift for band in bands), (segments.rows, frame.width)
+    _check_coils(len(sample.mixing), segments.acceleration, len(bands))
+    navigators = measured_errors(kspace, sample.mixing, segments.sets) if plan.navigators else None
+    start = Start(navigators, sources.neighbour, plan.search)
+    found = [sources.single_band(band) for band in bands]
+    candidates = [
+        _sensitivities(band, phases, sample.mixing, shape, plan, sources.maps)
+        for band, phases in zip(bands, found, strict=True)
+    ]
+    given = [one for one in candidates if one is not None]
+    if len(given) < len(bands):
+        if segments.acceleration > 1:
+            raise InputError(
+                f"The scan is accelerated (R = {segments.acceleration}) and has no reference lines. "
+                "Send them with the scan, or give `recon` a reference scan with --reference or coil maps with --maps."
+            )
+        calibration = _from_frame(sample, frame, plan, start)
+    else:
+        known = Phases(np.zeros((len(segments.sets), 2)), SlowTerms.none(shifts))
+        alike = [one for one in found if one is not None and len(one.errors) == len(segments.sets)]
+        if len(alike) == len(bands) and plan.model.own_errors:  # A slice alone shows its curved terms best.
+            known, plan = _joined(alike, frame, shifts), replace(plan, model=replace(plan.model, terms=(), lag=False))
+        elif not sample.inspection.has_signal:
+            known = autocalibration.without_fit(frame, start, shifts)
+        calibration, unexplained = _from_outside(sample, frame, plan, start, given, known)
+        if segments.acceleration == 1 and unexplained > UNEXPLAINED_LIMITS[0] and not sample.inspection.damage:
+            calibration = replace(_from_frame(sample, frame, plan, start), rejected=calibration.source)
+    if navigators is None or not sample.inspection.has_signal:
+        return calibration
+    first = segments.shot == 0  # In later shots, motion could explain a difference.
+    fit = calibration.fit
+    miss = mismatch(fit.phases.errors[first], navigators[first], fit.magnitude)
+    return replace(calibration, navigators_disagree=miss > _DISAGREEMENT and len(bands) == 1)
+
+
+def _check_coils(coils: int, acceleration: int, bands: int) -> None:
+    if coils < acceleration * bands:
+        causes = [f"is accelerated {acceleration} times"] * (acceleration > 1) + [f"has {bands} slices at once"] * (
+            bands > 1
+        )
         raise InputError(
-            f"The scan is accelerated {segments.acceleration} times but has only {len(mixing)} working coil(s), "
+            f"The scan {' and '.join(causes)} but has only {coils} working coil(s), "
             "so it cannot be unfolded. Scan with more coils or less acceleration."
         )
-    if sources.maps is not None:
-        return from_maps(sources.maps, mixing, *shape)
-    if sources.reference is not None:
-        lines = reference_lines(sources.reference, mixing, plan.model, navigators=plan.navigators)
-        return from_reference(sources.reference, lines, *shape)
-    if segments.acceleration > 1:
-        raise InputError(
-            f"The scan is accelerated (R = {segments.acceleration}) and has no reference lines. "
-            "Send them with the scan, or give `recon` a reference scan with --reference or coil maps with --maps."
-        )
-    return None
-
-
-def calibrate(kspace: KSpace, segments: Segments, plan: Plan, sources: Sources) -> Calibration:
-    """Calibrate a slice on its first frame."""
-    whitening = (
-        np.eye(kspace.echoes.blocks[0].shape[1], dtype=np.complex64) if sources.whitening is None else sources.whitening
-    )
-    basis, scale = _virtual_coils(kspace, whitening)
-    require_signal(scale)
-    mixing = (basis @ whitening / scale).astype(np.complex64)
-    frame = FirstFrame(kspace, segments, mix_coils(kspace.echoes, mixing))
-    require_signal(float(np.abs(frame.mixed[..., 0]).max()))
-    navigators = measured_errors(kspace, mixing, segments.sets) if plan.navigators else None
-    start = Start(navigators, sources.neighbour, plan.search)
-    given = _given(frame, mixing, plan, sources)
-    coils = _from_frame(frame, plan, start) if given is None else _from_outside(frame, plan, start, given)
-    warnings = []
-    if coils.unexplained > _BAD_FIT:
-        what = "reference fits" if sources.maps is None else "coil maps fit"
-        outcome = "the image may be aliased"
-        if segments.acceleration == 1:
-            coils, outcome = _from_frame(frame, plan, start), "maps from the scan itself are used"
-        warnings.append(
-            f"The {what} the data badly, so {outcome}. Check that coils, slices and head position are the same."
-        )
-    if navigators is not None and disagree(coils.fit.errors, navigators, segments, coils.fit.magnitude):
-        warnings.append(
-            "The navigators disagree with the image data. Check the image, and compare correction.method=tracr "
-            "with navigator."
-        )
-    return Calibration(
-        coils.kept @ mixing, coils.kept @ basis, scale, coils.maps, coils.coil_images, coils.fit, tuple(warnings)
-    )

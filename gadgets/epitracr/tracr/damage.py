@@ -1,5 +1,7 @@
 """Faults in the samples of a frame: no signal, lines of zeros, and spikes."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from epitracr.data.arrays import Real
@@ -10,6 +12,8 @@ _CENTRE = 8.0
 _SPIKE = 36.0
 _RIVALS = 4
 """A spike has `_SPIKE` times the power of all but so many lines. An object's own peaks come in several at once."""
+_SIGNAL = 10.0
+"""An echo stands so many standard deviations above the samples' median power. Noise reaches 6, with one coil."""
 _HARMLESS = 1e-3
 """As a share of the power at the peak of k-space."""
 
@@ -26,8 +30,23 @@ def require_signal(level: float) -> None:
         raise UnusableFrameError("all its samples are zero. Check the coils and the conversion of the raw data")
 
 
+@dataclass(frozen=True)
+class Inspection:
+    """What a frame's samples show by themselves."""
+
+    energy: float
+    has_signal: bool
+    spike: bool
+    damage: tuple[str, ...]
+    """Warnings."""
+
+    @property
+    def is_sound(self) -> bool:
+        return self.has_signal and not self.damage
+
+
 class Inspector:
-    """Looks for damage in frames that have the lines of `encoded`."""
+    """Looks for damage in frames that have the lines of `kspace`."""
 
     def __init__(self, kspace: KSpace) -> None:
         echoes = kspace.echoes
@@ -36,14 +55,19 @@ class Inspector:
         self._by_ky = np.argsort(self._ky)
         self._outer = np.hypot(kx, self._ky) > _CENTRE
 
-    def damage(self, power: Real) -> tuple[str, ...]:
-        """Return warnings for a frame's `power` [sample, line], in the order of `mix_coils`, or refuse the frame."""
-        found = []
-        if blank := self._blank_lines(power):
+    def inspect(self, power: Real) -> Inspection:
+        """Inspect a frame's `power` [sample, line], in the order of `mix_coils`, or refuse the frame."""
+        require_signal(total := float(power.sum(dtype=np.float64)))
+        peaks, found = power.max(axis=0)[self._by_ky], []
+        if blank := self._blank_lines(power) if not peaks.all() else 0:
             found.append(f"{blank} lines at the edge of k-space hold only zeros, so the image is less sharp.")
-        if self._has_spike(power):
+        if spike := self._has_spike(power, peaks):
             found.append("The frame holds a spike, which draws stripes over the image. Leave it out of the series.")
-        return tuple(found)
+        sample = np.sort(power.ravel()[:: 1 + 2 * (power.size // 1000)])
+        median, above = sample[len(sample) // 2], sample[int(0.84 * len(sample))]
+        # Unlike a spike, an echo shows in two lines that follow each other.
+        has_signal = np.minimum(peaks[:-1], peaks[1:]).max(initial=0) > median + _SIGNAL * (above - median)
+        return Inspection(total, bool(has_signal), spike, tuple(found))
 
     def _blank_lines(self, power: Real) -> int:
         """Count the lines of zeros at the ends of k-space. Any others refuse the frame."""
@@ -56,10 +80,10 @@ class Inspector:
             raise UnusableFrameError(f"{blank} of its lines hold only zeros. Check the conversion of the raw data")
         return blank
 
-    def _has_spike(self, power: Real) -> bool:
+    def _has_spike(self, power: Real, whole: Real) -> bool:
         if len(self._ky) <= 2 * _RIVALS:
             return False
-        outer, whole = (part.max(axis=0)[self._by_ky] for part in (power * self._outer, power))
+        outer = (power * self._outer).max(axis=0)[self._by_ky]
         # A bad shim moves the echo away from the centre. Unlike a spike, it shows in the next lines too.
         echo = int(np.minimum(whole[:-1], whole[1:]).argmax())
         rival = np.sort(outer)[-1 - _RIVALS]

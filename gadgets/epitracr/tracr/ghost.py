@@ -5,10 +5,9 @@ import numpy as np
 from epitracr.data.arrays import Mask, Real
 
 _THRESHOLD = 0.15
+"""Of the brightness: above the ghosts that a correction leaves, and below the scalp."""
 _MARGIN = 1 / 32
-_RISE = 3.0
-_LEAST_RISE = 5.0
-"""A background must grow by the factor `_RISE`, and by so many percent of the maximum, to bring a warning."""
+"""Of the FOV, for ringing."""
 
 
 def _grow(mask: Mask, pixels: int) -> Mask:
@@ -38,19 +37,3 @@ def ghost_level(magnitude: Real, mask: Mask) -> float:
     if outside.size == 0 or not peak > 0:
         return float("nan")
     return float(100 * np.sqrt(np.mean(np.square(outside / peak))))
-
-
-class Background:
-    """Watches what lies outside the object in the images of one slice."""
-
-    def __init__(self, mask: Mask) -> None:
-        self._mask = mask
-        self._first: tuple[float, float] | None = None
-
-    def measure(self, magnitude: Real) -> tuple[float, tuple[str, ...]]:
-        """Return the ghost level, and a warning if it is far above the first image's other than by a loss of signal."""
-        level, peak = ghost_level(magnitude, self._mask), float(magnitude.max())
-        first_level, first_peak = self._first = self._first or (level, peak)
-        if level > first_level + _LEAST_RISE and level * min(peak, first_peak) > _RISE * first_level * first_peak:
-            return level, ("The background is far brighter than in the first image. Check for motion or spikes.",)
-        return level, ()

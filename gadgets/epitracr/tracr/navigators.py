@@ -4,13 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epitracr.data.arrays import Complex, Index, Real, adjoint, energy, phasor
+from epitracr.data.arrays import Complex, Index, Real, adjoint, energy, phasor, positions
 from epitracr.data.kspace import Echoes, KSpace, Trajectory
+from epitracr.encoding.phase import wrap
 from epitracr.encoding.readout import mix_coils, readout_operator
-from epitracr.tracr.one_pass import Evidence, search, wrap
+from epitracr.tracr.one_pass import ReducedCost, polarity_groups, refine, search
 
 _DRIFT_SPREAD = 0.02
 """How far the drift is expected to move between two repetitions, in radians per echo."""
+_SEARCHED_SETS = 16
+"""A search over more sets takes seconds, so only their shared errors are searched for."""
 _UNLIKE = 0.002
 """A loss of correlation between two navigators of one polarity that does no harm."""
 
@@ -28,22 +31,32 @@ def _advance(hybrid: Complex, navigators: Echoes) -> Complex:
     return np.asarray(np.einsum("nxc,nxc->x", hybrid[first].conj(), hybrid[second]), np.complex128)
 
 
+def nearest_sets(sets: Index, known: Index) -> Index:
+    """Return for each of `sets` the place of the nearest `known` one, of the same polarity if there is any."""
+    distance = np.abs(known - sets[:, None])
+    return np.asarray((distance + (distance.max() + 1) * (known % 2 != sets[:, None] % 2)).argmin(axis=1))
+
+
 def navigator_errors(hybrid: Complex, navigators: Echoes, sets: Index) -> Real | None:
     """Return the errors [set, 2] of `sets`, or None if the navigators lack a polarity or any signal.
 
     The delay comes from the peak of the cross-correlation between the polarities, and Newton's
-    method refines it. A shot without navigators takes the values of the first that has them.
+    method refines it. A shot without navigators takes the values of the nearest that has them.
     """
     own = navigators.sets
     measured = np.unique(own)
     if not np.isin(sets % 2, measured % 2).all() or not 0 < energy(hybrid) < np.inf:
         return None
-    on_resonance = phasor(-np.angle(_advance(hybrid, navigators).sum()) / 2 * navigators.echo)
-    means = np.stack([(hybrid * on_resonance[:, None, None])[own == number].mean(axis=0) for number in measured], -1)
+    on_resonance = hybrid * phasor(-np.angle(_advance(hybrid, navigators).sum()) / 2 * navigators.echo)[:, None, None]
+    means = np.stack([on_resonance[own == number].mean(axis=0) for number in measured], -1)
     q = (adjoint(means) @ means).astype(np.complex128) / len(measured)
-    found = search(Evidence(q, energy(means), means.size, len(means)), measured % 2 == 1).errors
-    alike = np.abs(measured - sets[:, None]) + 1000 * (measured % 2 != sets[:, None] % 2)
-    errors: Real = found[alike.argmin(axis=1)]
+    cost, reverse = ReducedCost(q, positions(len(q)), energy(means), means.size, len(means)), measured % 2 == 1
+    if len(measured) > _SEARCHED_SETS:
+        groups = polarity_groups(reverse)
+        found = refine(cost, search(cost.shared(groups), np.arange(groups.max() + 1) > 0).errors[groups]).errors
+    else:
+        found = search(cost, reverse).errors
+    errors: Real = found[nearest_sets(sets, measured)]
     return errors - errors[:1]
 
 
@@ -68,6 +81,15 @@ class FrequencyTracker:
     _first: Complex | None = None
     _seen: int = 0
     _unlike: float = 0.0
+
+    @property
+    def measured(self) -> bool:
+        return self._first is not None
+
+    @property
+    def off_resonance(self) -> float:
+        """That of the first navigators, in radians from one echo to the next."""
+        return 0.0 if self._first is None else float(np.angle(self._first.sum())) / 2
 
     def update(self, hybrid: Complex, navigators: Echoes) -> None:
         """Measure the drift. Weak navigators move it little, and unusable ones not at all."""

@@ -1,81 +1,90 @@
-"""Delays and phases from the evidence matrix Q.
+"""EPI-TrACR in one pass over the data.
 
-With w = exp(-i (phase - 2 pi delay x)) for each set, the least-squares cost of the paper, with the
-image eliminated, is `energy - sum over x of w(x)^H Q(x) w(x)`. Newton's method minimises it.
+Ianni, Welch and Grissom (arXiv 1706.08416) minimise, over the image f and the errors of all echo sets g,
+
+    sum over g of | y_g - exp(i (phase_g - 2 pi delay_g x)) A_g f |^2                      (their equation 1)
+
+where y_g are a set's lines after the readout transform, and A_g is SENSE by the segmented FFT (their figure 1).
+They update f and the errors by turns, with the gradients of their equations 2 and 3: see `published`.
+
+An error has magnitude 1, so its inverse w_g(x) can be put on the data without changing the noise. A then no longer
+depends on the errors, and the best image is (A^H A + penalty)^-1 sum of w_g A_g^H y_g. That leaves the reduced cost
+
+    |y|^2 - sum over x of w(x)^H Q(x) w(x),     Q_gh(x) = (A_g^H y_g)^H (A^H A + penalty)^-1 (A_h^H y_h)
+
+Only Q takes a pass over the data. Newton's method then minimises the cost, and its Hessian gives the uncertainty.
 Errors are held as [set, 2]: the phase, then the delay.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
-from epitracr.data.arrays import Complex, Index, Mask, Real, phasor, positions
-
-PHASE, DELAY = 0, 1
+from epitracr.data.arrays import Complex, Index, Mask, Real, adjoint, energy
+from epitracr.encoding.phase import ramps
+from epitracr.encoding.sense import Projection
 
 _MAX_STEPS = 40
+"""A fit that converges takes under 10."""
 _TOLERANCE = 1e-5
+"""Radians or steps: a hundredth of the uncertainty of the cleanest scans."""
 _LONGEST_STEP = 1.0
+"""The cost is periodic, and a longer step can leap into the next valley."""
 _SEARCH_DELAYS = np.arange(-8, 8.01, 0.125)
+"""Real scans have up to 3 steps, and a valley is about one step wide."""
 _SEARCH_PEAKS = 4
-
-
-def ramps(width: int) -> Real:
-    """Return [x, 2]: the angle that a unit phase and a unit delay add to a hybrid line."""
-    return np.stack([np.ones(width), -2 * np.pi * positions(width)], axis=1)
-
-
-def corrections(errors: Real, width: int) -> Complex:
-    """Return [x, set]: the factors that undo `errors`."""
-    return phasor(-ramps(width) @ errors.T)
-
-
-def wrap(angle: Real) -> Real:
-    """Bring angles into -pi .. pi."""
-    return (angle + np.pi) % (2 * np.pi) - np.pi
-
-
-def difference(errors: Real, others: Real) -> Real:
-    """Return `errors - others` with the phases wrapped."""
-    change = errors - others
-    change[:, PHASE] = wrap(change[:, PHASE])
-    return change
+"""With many shots or much acceleration, the right valley is not always the one that looks deepest."""
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
-    """All that some data say about the errors. The evidence of several slices adds."""
+class ReducedCost:
+    """The cost of some data as a function of the errors alone. Those of several slices add."""
 
     q: Complex
     """[x, set, set], Hermitian."""
+    x: Real
     energy: float
     freedom: float
     """The number of complex samples, less those that the image takes up."""
     pixels: float
     """The number of pixels in which the sets are compared."""
 
-    def __add__(self, other: "Evidence") -> "Evidence":
-        return Evidence(
-            self.q + other.q, self.energy + other.energy, self.freedom + other.freedom, self.pixels + other.pixels
-        )
+    @classmethod
+    def of(cls, data: Projection) -> Self:
+        """Form Q from a frame."""
+        sense, segments = data.sense, data.sense.segments
+        pixels = sense.pixels * len(segments.ky) * segments.acceleration / segments.rows
+        samples = len(segments.ky) * len(sense.x) * data.folded.shape[3]
+        freedom = max(samples - pixels, 0.05 * samples)  # One coil and a full FOV leave next to none.
+        return cls(q_matrix(data.parts, data.solved), sense.x, energy(data.folded), freedom, pixels)
 
-    def scaled(self, factor: float) -> "Evidence":
-        """Return the evidence of data with `factor` times the energy."""
-        return Evidence(self.q * factor, self.energy * factor, self.freedom, self.pixels)
+    def __add__(self, other: "ReducedCost") -> "ReducedCost":
+        totals = self.energy + other.energy, self.freedom + other.freedom, self.pixels + other.pixels
+        return ReducedCost(self.q + other.q, self.x, *totals)
+
+    def scaled(self, factor: float) -> "ReducedCost":
+        """Return the cost of data with `factor` times the energy."""
+        return replace(self, q=self.q * factor, energy=self.energy * factor)
+
+    def shared(self, group: Index) -> "ReducedCost":
+        """Return the cost if all sets of a `group` [set], counted from 0, have the same errors."""
+        members = np.eye(group.max() + 1)[group]
+        return replace(self, q=members.T @ self.q @ members)
 
     def _terms(self, errors: Real) -> Complex:
-        w = np.exp(-1j * (ramps(len(self.q)) @ errors.T))
+        w = np.exp(-1j * (ramps(self.x) @ errors.T))
         return np.asarray(w.conj()[:, :, None] * self.q * w[:, None, :])
 
-    def cost(self, errors: Real) -> float:
+    def at(self, errors: Real) -> float:
         """Return the energy that the best image leaves unexplained."""
         return self.energy - float(self._terms(errors).real.sum())
 
     def derivatives(self, errors: Real) -> tuple[float, Real, Real]:
         """Return the cost, and its exact gradient and Hessian over the flattened errors."""
         width, sets, _ = self.q.shape
-        basis, terms = ramps(width), self._terms(errors)
+        basis, terms = ramps(self.x), self._terms(errors)
         totals = terms.sum(axis=2)
         curvature = 2 * (totals.real[:, :, None] * np.eye(sets) - terms.real)
         products = (basis[:, :, None] * basis[:, None, :]).reshape(width, 4)
@@ -84,8 +93,15 @@ class Evidence:
         return self.energy - float(totals.real.sum()), gradient.ravel(), hessian.reshape(2 * sets, 2 * sets)
 
     def variance(self, cost: float) -> float:
-        """Return the noise variance of one sample that a residual implies."""
+        """Return the noise variance of one sample that a residual implies. Single precision sets a floor."""
         return max(cost, 1e-7 * self.energy, 1e-300) / max(self.freedom, 1.0)
+
+
+def q_matrix(parts: Complex, solved: Complex) -> Complex:
+    """Return Q [x, set, set] from A^H y and (A^H A + penalty)^-1 A^H y, each [cell, x, set, pixel]."""
+    left, right = (np.moveaxis(part, 0, 2).reshape(*part.shape[1:3], -1) for part in (parts, solved))
+    q = (left.conj() @ right.swapaxes(1, 2)).astype(np.complex128)
+    return (q + adjoint(q)) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,15 +115,14 @@ class Fit:
     steps: int
 
 
-def _deviation(evidence: Evidence, cost: float, hessian: Real) -> Real:
+def _deviation(reduced: ReducedCost, cost: float, hessian: Real) -> Real:
     """Turn the curvature into standard deviations. In weak data, noise times noise adds to them."""
-    variance = evidence.variance(cost)
-    values, vectors = np.linalg.eigh(hessian / variance)
+    values, vectors = np.linalg.eigh(hessian / reduced.variance(cost))
     values = np.maximum(values, 1e-3)
-    return np.asarray(np.sqrt(vectors**2 @ ((1 + evidence.pixels / (2 * values)) / values)))
+    return np.asarray(np.sqrt(vectors**2 @ ((1 + reduced.pixels / (2 * values)) / values)))
 
 
-def refine(evidence: Evidence, start: Real, *, spread: float | None = None, fixed: int = 1) -> Fit:
+def refine(reduced: ReducedCost, start: Real, *, spread: float | None = None, fixed: int = 1) -> Fit:
     """Descend from `start` to the nearest optimum, leaving the first `fixed` sets as they are.
 
     With `spread`, the errors are expected that close to `start` (one standard deviation), so weak
@@ -115,17 +130,17 @@ def refine(evidence: Evidence, start: Real, *, spread: float | None = None, fixe
     """
     free = slice(2 * fixed, None)
     errors, change = start.astype(np.float64), np.zeros(start.size)
-    cost, gradient, hessian = evidence.derivatives(errors)
-    stiffness = 0.0 if spread is None else evidence.variance(cost) / spread**2
+    cost, gradient, hessian = reduced.derivatives(errors)
+    stiffness = 0.0 if spread is None else reduced.variance(cost) / spread**2
     steps = 0
     while steps < _MAX_STEPS and len(start) > fixed:
         values, vectors = np.linalg.eigh(hessian[free, free])
-        values = np.abs(values) + stiffness + 1e-12 * evidence.energy + 1e-300
+        values = np.abs(values) + stiffness + 1e-12 * reduced.energy + 1e-300
         step = np.zeros(start.size)
         step[free] = -vectors @ ((gradient + stiffness * change)[free] @ vectors / values)
         step /= max(1.0, np.abs(step).max() / _LONGEST_STEP)
         while np.abs(step).max() > _TOLERANCE:
-            trial = evidence.derivatives(errors + step.reshape(-1, 2))
+            trial = reduced.derivatives(errors + step.reshape(-1, 2))
             if trial[0] + stiffness * step @ (change + step / 2) <= cost:
                 break
             step /= 2
@@ -134,7 +149,7 @@ def refine(evidence: Evidence, start: Real, *, spread: float | None = None, fixe
         errors, change, steps = errors + step.reshape(-1, 2), change + step, steps + 1
         cost, gradient, hessian = trial
     deviation = np.zeros(start.size)
-    deviation[free] = _deviation(evidence, cost, hessian[free, free])
+    deviation[free] = _deviation(reduced, cost, hessian[free, free])
     return Fit(errors, deviation.reshape(-1, 2), cost, steps)
 
 
@@ -145,14 +160,15 @@ def _highest(score: Real) -> Index:
     return peaks[np.argsort(-score[peaks])][:_SEARCH_PEAKS]
 
 
-def _peaks(evidence: Evidence, reverse: Mask) -> list[Real]:
+def _peaks(reduced: ReducedCost, reverse: Mask) -> list[Real]:
     """Scan the delay that the reversed sets share, with the best phases for each, and return the best starts."""
-    width, sets, _ = evidence.q.shape
+    width, sets, _ = reduced.q.shape
     moves = (reverse != reverse[0]).astype(float)
-    delays = _SEARCH_DELAYS[np.abs(_SEARCH_DELAYS) <= width / 4] if moves.any() else np.zeros(1)
-    shifted = np.exp(2j * np.pi * np.outer(delays, positions(width))) @ evidence.q.reshape(width, -1)
+    unambiguous = np.abs(_SEARCH_DELAYS) * np.diff(reduced.x).min(initial=1) <= 1 / 4
+    delays = _SEARCH_DELAYS[unambiguous] if moves.any() else np.zeros(1)
+    shifted = np.exp(2j * np.pi * np.outer(delays, reduced.x)) @ reduced.q.reshape(width, -1)
     across = shifted.reshape(-1, sets, sets) * np.outer(1 - moves, moves)
-    within = evidence.q.sum(axis=0) * ((moves[:, None] == moves) & ~np.eye(sets, dtype=bool))
+    within = reduced.q.sum(axis=0) * ((moves[:, None] == moves) & ~np.eye(sets, dtype=bool))
     summed = within + across + across.conj().swapaxes(1, 2)
     angles = np.angle(np.linalg.eigh(summed)[1][:, :, -1])
     w = np.exp(1j * angles)
@@ -164,9 +180,18 @@ def _peaks(evidence: Evidence, reverse: Mask) -> list[Real]:
     return starts
 
 
-def search(evidence: Evidence, reverse: Mask, starts: Iterable[Real] = ()) -> Fit:
+def search(reduced: ReducedCost, reverse: Mask, starts: Iterable[Real | None] = ()) -> Fit:
     """Find the global optimum: refine `starts`, zero and the peaks of a scan over delays, and keep the best."""
-    candidates = [*starts, np.zeros((len(reverse), 2)), *_peaks(evidence, reverse)]
-    fits = [refine(evidence, start) for start in candidates]
-    best = min(fits, key=lambda fit: fit.cost)
-    return Fit(best.errors, best.deviation, best.cost, sum(fit.steps for fit in fits))
+    candidates = [*starts, np.zeros((len(reverse), 2)), *_peaks(reduced, reverse)]
+    fits = [refine(reduced, start) for start in candidates if start is not None]
+    return replace(min(fits, key=lambda fit: fit.cost), steps=sum(fit.steps for fit in fits))
+
+
+def polarity_groups(reverse: Mask) -> Index:
+    """Return [set]: 0 for the polarity of the first set, and 1 for the other."""
+    return np.asarray(reverse != reverse[0], np.intp)
+
+
+def shared_errors(errors: Real, reverse: Mask) -> Real:
+    """Return [polarity group, 2]: the errors of the first set of each."""
+    return np.asarray(errors[np.unique(polarity_groups(reverse), return_index=True)[1]])

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from epitracr.data.arrays import Complex, Real, energy
-from epitracr.encoding.segmented import Segments
-from epitracr.encoding.sense import Sense, combine_sets
-from epitracr.tracr.one_pass import DELAY, PHASE, Fit, corrections, ramps
+from epitracr.encoding.phase import DELAY, PHASE, corrections, ramps
+from epitracr.encoding.sense import Projection, Sense, combine_sets
+from epitracr.tracr.one_pass import Fit
 
 _LSQR_TOLERANCE = 0.1
 _LSQR_STEPS = 25
@@ -27,25 +27,24 @@ _MAX_ROUNDS = 2000
 class SignalModel:
     """Equation 1 and its adjoint by the segmented FFT, between images [cell, x, alias] and hybrid lines."""
 
-    def __init__(self, segments: Segments, maps: Complex) -> None:
-        self.segments = segments
-        self._sense = Sense(segments, maps, 0.0)
-        self._maps = segments.gather(maps)
+    def __init__(self, sense: Sense) -> None:
+        self.segments, self.x, self._sense = sense.segments, sense.x, sense
 
     def forward(self, image: Complex, errors: Real) -> Complex:
         """Return the lines that `image` gives under `errors`."""
-        phases = self._sense.sets.twiddle * corrections(errors, image.shape[1])[:, :, None]
-        return self.segments.lines((phases.conj() * image[:, :, None]) @ self._maps)
+        return self.segments.lines(
+            self._sense.forward(image[:, :, None] * corrections(errors, self.x).conj()[..., None])
+        )
 
     def adjoint(self, lines: Complex, errors: Real) -> Complex:
         """The adjoint of `forward`."""
-        return combine_sets(self._sense.project(self.segments.fold(lines)), corrections(errors, lines.shape[1]))
+        return combine_sets(Projection(self._sense, self.segments.fold(lines)).parts, corrections(errors, self.x))
 
     def solve(self, lines: Complex, errors: Real) -> Complex:
         """Return the CG-SENSE image."""
         from scipy.sparse.linalg import LinearOperator, lsqr
 
-        shape = self._maps.shape[:3]
+        shape = self._sense.penalty.shape
         operator = LinearOperator(
             (lines.size, int(np.prod(shape))),
             matvec=lambda image: self.forward(image.astype(np.complex64, copy=False).reshape(shape), errors).ravel(),
@@ -66,6 +65,7 @@ class Misfit:
     """
 
     origin: Real
+    x: Real
     residual: float
     overlap: Complex
     """[x, set]: the sum over lines and coils of conj(model at the origin) times data."""
@@ -75,10 +75,12 @@ class Misfit:
         """Prepare the misfit between `lines` and those of `image`."""
         modelled = model.forward(image, origin)
         members = np.eye(len(origin))[model.segments.member]
-        return cls(origin, energy(lines - modelled), np.einsum("lxc,lxc->xl", modelled.conj(), lines) @ members)
+        return cls(
+            origin, model.x, energy(lines - modelled), np.einsum("lxc,lxc->xl", modelled.conj(), lines) @ members
+        )
 
     def _terms(self, errors: Real) -> Complex:
-        return np.asarray(self.overlap * np.exp(-1j * (ramps(len(self.overlap)) @ (errors - self.origin).T)))
+        return np.asarray(self.overlap * np.exp(-1j * (ramps(self.x) @ (errors - self.origin).T)))
 
     def cost(self, errors: Real) -> float:
         """Return the squared error."""
@@ -86,7 +88,7 @@ class Misfit:
 
     def gradient(self, errors: Real) -> Real:
         """Return [set, 2]: the paper's equations 2 and 3, summed over each set."""
-        return np.asarray(-2 * self._terms(errors).imag.T @ ramps(len(self.overlap)))
+        return np.asarray(-2 * self._terms(errors).imag.T @ ramps(self.x))
 
 
 def _conjugate_gradients(misfit: Misfit, errors: Real, which: int) -> Real:
@@ -113,9 +115,9 @@ def _conjugate_gradients(misfit: Misfit, errors: Real, which: int) -> Real:
     return errors
 
 
-def alternate(segments: Segments, maps: Complex, lines: Complex, start: Real) -> Fit:
-    """Fit the errors of hybrid `lines` from `start`, with `maps` [y, x, coil]. The algorithm gives no deviations."""
-    model, errors, cost, rounds = SignalModel(segments, maps), start, np.inf, 0
+def alternate(sense: Sense, lines: Complex, start: Real) -> Fit:
+    """Fit the errors of hybrid `lines` from `start`. The algorithm gives no deviations."""
+    model, errors, cost, rounds = SignalModel(sense), start, np.inf, 0
     while rounds < _MAX_ROUNDS:
         misfit = Misfit.of(model, model.solve(lines, errors), lines, errors)
         errors = _conjugate_gradients(misfit, _conjugate_gradients(misfit, errors, DELAY), PHASE)

@@ -1,21 +1,18 @@
 """Coil images from a reference scan or from given maps, on the grid of the scan that they serve."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from epitracr.coils.sensitivities import estimate_maps, interpolate, unit_norm
-from epitracr.coils.unfolding import crop_matrix
+from epitracr.coils.sensitivities import estimate_maps, interpolate, shifted, unit_norm
 from epitracr.data.arrays import Complex, phasor, positions, root_sum_of_squares
 from epitracr.data.kspace import KSpace
 from epitracr.encoding.readout import mix_coils, readout_operator
-from epitracr.encoding.segmented import Segments
+from epitracr.encoding.resample import crop_matrix
 from epitracr.errors import InputError
-from epitracr.tracr.autocalibration import FirstFrame, Model, Start, settle
+from epitracr.tracr.autocalibration import Model, Start, fit_without_maps
+from epitracr.tracr.first_frame import FirstFrame, Phases, segments_of
 from epitracr.tracr.navigators import measured_errors
-
-CALIBRATION_COILS = 6
-"""Self-calibration iterates on this many of the strongest virtual coils."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,12 +21,17 @@ class Sensitivities:
 
     maps: Complex
     coil_images: Complex
-    has_object: bool
+    has_object: bool = True
     """False if the coil images are bare maps, which say nothing about the object's brightness."""
 
 
-def reference_lines(reference: KSpace, mixing: Complex, model: Model, *, navigators: bool) -> Complex:
-    """Return a reference's hybrid lines at its own width, freed of their ghost if they were read as EPI."""
+def reference_lines(
+    reference: KSpace, mixing: Complex, model: Model, *, navigators: bool, known: Phases | None = None
+) -> Complex:
+    """Return a reference's hybrid lines at its own width, freed of their ghost if they were read as EPI.
+
+    Its phases are fitted, unless they are `known`.
+    """
     echoes, readout = reference.echoes, reference.readout
     if echoes.blocks[0].shape[1] != mixing.shape[1]:
         raise InputError(
@@ -43,28 +45,31 @@ def reference_lines(reference: KSpace, mixing: Complex, model: Model, *, navigat
     mixed /= np.float32(size)
     if echoes.reverse.all() or not echoes.reverse.any():
         return readout_operator(readout)(mixed, echoes) * np.float32(size)
-    segments = Segments.of(echoes.ky, echoes.sets, 2 * int(np.abs(echoes.ky + 0.5).max()) + 1)
+    segments = segments_of(reference, 2 * int(np.abs(echoes.ky + 0.5).max()) + 1)
     if segments.acceleration > 1:
         raise InputError("The reference skips lines, so it gives no coil maps. Pass a fully sampled one.")
     frame = FirstFrame(reference, segments, mixed)
-    start = Start(measured_errors(reference, mixing / np.float32(size), segments.sets) if navigators else None)
-    found = settle(replace(frame, mixed=mixed[..., :CALIBRATION_COILS]), model, start)
-    coil_images = replace(frame, lag=found.lag).coil_images(found.errors, found.bend)
-    return segments.forward(coil_images, np.full((readout.width, len(segments.sets)), size, np.complex64))
+    if known is None:
+        start = Start(measured_errors(reference, mixing / np.float32(size), segments.sets) if navigators else None)
+        known = fit_without_maps(frame, model, start).phases
+    return segments.forward(frame.coil_images(known), np.full((readout.width, len(segments.sets)), size, np.complex64))
 
 
-def from_reference(reference: KSpace, lines: Complex, rows: int, width: int) -> Sensitivities:
-    """Make maps from the result of `reference_lines`."""
-    ky = reference.echoes.ky * reference.ky_step
-    taper = np.cos(np.pi / 2 * ky / (min(float(np.abs(ky).max()), rows / 2) + 1)) * (np.abs(ky) <= rows / 2)
-    along_y = phasor(2 * np.pi * np.outer(positions(rows), ky)) * taper.astype(np.float32)
+def from_reference(reference: KSpace, lines: Complex, shape: tuple[int, int], shift: float) -> Sensitivities:
+    """Make maps from the result of `reference_lines`, moved along y by a CAIPI `shift`."""
+    ky, (rows, width) = reference.echoes.ky * reference.ky_step, shape
+    reach = float(np.abs(ky).max())
+    # A reference of the scan's own resolution rings as the scan does. A coarser one is tapered.
+    taper = np.cos(np.pi / 2 * ky / (min(reach, rows / 2) + 1)) * (np.abs(ky) <= rows / 2)
+    along_y = phasor(2 * np.pi * np.outer(positions(rows) - shift, ky)) * taper.astype(np.float32)
     own = lines.shape[1]
-    along_x = crop_matrix(own, width) if width <= own else crop_matrix(width, own).conj().T
-    coil_images = along_x @ np.tensordot(along_y, lines / np.abs(lines).max(), axes=1)
-    return Sensitivities(estimate_maps(coil_images), coil_images, has_object=True)
+    coil_images = np.tensordot(along_y, lines, axes=1)
+    if own != width:
+        coil_images = (crop_matrix(own, width) if width < own else crop_matrix(width, own).conj().T) @ coil_images
+    return Sensitivities(estimate_maps(coil_images / np.abs(coil_images).max()), coil_images)
 
 
-def from_maps(maps: Complex, mixing: Complex, rows: int, width: int) -> Sensitivities:
+def from_maps(maps: Complex, mixing: Complex, shape: tuple[int, int], shift: float) -> Sensitivities:
     """Take given maps [coil, y, x] of any resolution, and extend them to where they are zero."""
     if len(maps) != mixing.shape[1]:
         raise InputError(
@@ -75,7 +80,7 @@ def from_maps(maps: Complex, mixing: Complex, rows: int, width: int) -> Sensitiv
     size = np.abs(mixed).max()
     if not 0 < size < np.inf:
         raise InputError("The coil maps are all zero or not finite. Pass other maps, or a reference scan.")
-    given = interpolate((mixed / size).astype(np.complex64), (rows, width))
+    given = shifted(interpolate((mixed / size).astype(np.complex64), shape), shift)
     known = (root_sum_of_squares(given) > 1e-6)[..., None]
     given = unit_norm(given) * known
     return Sensitivities(np.where(known, given, estimate_maps(given)), given, has_object=False)
