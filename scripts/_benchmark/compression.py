@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from _benchmark.workload import Bench, Case, Row
-from epitracr.chain.correct_slice import Slice, plan_for
 from epitracr.chain.pipeline import frames, reconstruct
 from epitracr.configuration import load_settings
 from epitracr.data.frame import Frame
@@ -14,13 +13,12 @@ from epitracr.formats.mrd.header import parse_header
 from epitracr.quality.stability import sfnr
 from epitracr.settings import Settings
 from epitracr.simulate import SimulatedScan, simulate
-from epitracr.tracr.calibration import Sources
+from epitracr.tracr.calibration import Plan, Sample, Sources, calibrate
 
 
 def _coils_kept(scan: SimulatedScan) -> int:
     frame = next(item for item in frames(parse_header(scan.xml), scan.lines(), Settings()) if isinstance(item, Frame))
-    plan = plan_for(Settings(), all_coils=False)
-    return len(Slice(frame, Settings(), plan, Sources(reference=frame.reference)).calibration.mixing)
+    return len(calibrate(Sample.of(frame), None, Plan.of(Settings()), Sources()).mixing)
 
 
 def _sfnr(scan: SimulatedScan, settings: Settings) -> float:

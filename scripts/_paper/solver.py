@@ -13,10 +13,11 @@ from matplotlib.figure import Figure
 from _paper.bench import ONE_PASS, Finding, Scan, Size, rms
 from epitracr.data.arrays import Complex, Index, Real, positions
 from epitracr.data.headers import Flag, flagged
+from epitracr.encoding.phase import DELAY, PHASE
 from epitracr.encoding.segmented import Segments
+from epitracr.encoding.sense import EchoSets, Sense
 from epitracr.simulate import Errors
 from epitracr.tracr.ghost import ghost_level
-from epitracr.tracr.one_pass import DELAY, PHASE
 from epitracr.tracr.published import SignalModel, alternate
 
 _MEASURED = Errors(delay=1.8, phase=-2.96)
@@ -40,6 +41,10 @@ class _Problem:
     errors: Real
     """[set, 2]: the true ones."""
 
+    @property
+    def sense(self) -> Sense:
+        return Sense(EchoSets(self.segments), self.maps[None], 0.0)
+
     @classmethod
     def of(cls, scan: Scan) -> "_Problem":
         trains = [train[~flagged(train.head, Flag.PHASE_CORRECTION)] for train in scan.lines[1:]]
@@ -58,13 +63,13 @@ class _Problem:
 def convergence(size: Size) -> Finding:
     scan = Scan(size._replace(matrix=_MAP_MATRIX), errors=_MEASURED)
     problem = _Problem.of(scan)
-    model = SignalModel(problem.segments, problem.maps)
+    model = SignalModel(problem.sense)
     delays, phases = np.linspace(-1, 1, size.starts) * _FARTHEST_DELAY, np.linspace(-1, 1, size.starts) * np.pi
 
     def outcome(offset: tuple[float, float]) -> tuple[float, float, float]:
         start = problem.errors.copy()
         start[1, [DELAY, PHASE]] += offset
-        found = alternate(problem.segments, problem.maps, problem.lines, start).errors
+        found = alternate(problem.sense, problem.lines, start).errors
         image = np.abs(problem.segments.scatter(model.solve(problem.lines, found)))
         miss = (found - problem.errors)[1]
         return abs(miss[DELAY]), abs(np.angle(np.exp(1j * miss[PHASE]))), ghost_level(image, scan.truth.mask[0])
@@ -119,7 +124,7 @@ def nufft(size: Size) -> Finding:
 
 def _race(problem: _Problem) -> tuple[float, float, float]:
     """Return the seconds of the segmented FFT and of the NUFFT, and the relative difference of their results."""
-    model, gridding = SignalModel(problem.segments, problem.maps), _Nufft(problem)
+    model, gridding = SignalModel(problem.sense), _Nufft(problem)
     aliases = model.adjoint(problem.lines, problem.errors)
     image = problem.segments.scatter(aliases)
 

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
+from epitracr.encoding.phase import corrections
 from epitracr.encoding.segmented import Segments
-from epitracr.encoding.sense import Sense
-from epitracr.tracr.one_pass import corrections
+from epitracr.encoding.sense import Projection
 from epitracr.tracr.published import SignalModel
-from support.model import SAMPLINGS, noise, problem
+from support.model import SAMPLINGS, axis, noise, problem
 
 every_sampling = pytest.mark.parametrize("sampling", SAMPLINGS, ids=str)
 
@@ -15,8 +15,8 @@ every_sampling = pytest.mark.parametrize("sampling", SAMPLINGS, ids=str)
 @every_sampling
 def test_the_segmented_fft_is_equation_1(sampling):
     case = problem(*sampling, delay=1.7, phase=-2.9)
-    segments, factors = case.segments, corrections(case.errors, 20).conj()
-    of_image = SignalModel(segments, case.maps).forward(segments.gather(case.image), case.errors)
+    segments, factors = case.segments, corrections(case.errors, axis(20)).conj()
+    of_image = SignalModel(case.sense()).forward(segments.gather(case.image), case.errors)
     of_coil_images = segments.forward(case.maps * case.image[..., None], factors)
     np.testing.assert_allclose(of_image, case.lines(), atol=1e-5)
     np.testing.assert_allclose(of_coil_images, case.lines(), atol=1e-5)
@@ -25,8 +25,8 @@ def test_the_segmented_fft_is_equation_1(sampling):
 @every_sampling
 def test_adjoints(sampling):
     case, random = problem(*sampling), np.random.default_rng(1)
-    segments, model = case.segments, SignalModel(case.segments, case.maps)
-    lines, factors = noise(random, *case.lines().shape), corrections(case.errors, 20)
+    segments, model = case.segments, SignalModel(case.sense())
+    lines, factors = noise(random, *case.lines().shape), corrections(case.errors, axis(20))
     image, coil_images = segments.gather(noise(random, *case.image.shape)), noise(random, *case.maps.shape)
     for forward, adjoint, given, errors in (
         (model.forward, model.adjoint, image, case.errors),
@@ -38,8 +38,7 @@ def test_adjoints(sampling):
 @pytest.mark.parametrize("sampling", SAMPLINGS[:6], ids=str)
 def test_the_true_errors_give_back_the_image(sampling):
     case = problem(*sampling)
-    sense = Sense(case.segments, case.maps, 1e-7)
-    image = sense.image(sense.project(case.segments.fold(case.lines())), corrections(case.errors, 20))
+    image = Projection(case.sense(1e-7), case.segments.fold(case.lines())).image(corrections(case.errors, axis(20)))
     np.testing.assert_allclose(case.segments.scatter(image), case.image, atol=2e-3)
 
 

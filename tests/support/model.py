@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from epitracr.encoding.segmented import Segments
+from epitracr.encoding.sense import EchoSets, Sense
 
 SAMPLINGS = [(24, 1, 1), (24, 2, 1), (24, 4, 1), (24, 1, 2), (24, 2, 3), (32, 2, 4), (25, 1, 1), (26, 3, 1), (25, 1, 3)]
 """Rows, shots and acceleration. The last three do not divide."""
@@ -24,6 +25,9 @@ class Problem:
     maps: np.ndarray
     image: np.ndarray
     errors: np.ndarray
+
+    def sense(self, penalty=0.0):
+        return Sense(EchoSets(self.segments), self.maps[None], penalty)
 
     def lines(self, errors=None):
         """Sum over every pixel at each sample's true place in k-space, and then transform along the readout."""

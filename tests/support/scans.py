@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from epitracr.chain.host import Host
 from epitracr.chain.pipeline import reconstruct
 from epitracr.configuration import load_settings
 from epitracr.data.calibration import CalibrationData
@@ -13,12 +14,15 @@ from epitracr.data.result import Result
 from epitracr.formats.mrd.header import parse_header
 from epitracr.simulate import Protocol, SimulatedScan, simulate
 
+ONE_THREAD = Host(workers=1)
+
 
 @dataclass
 class Run:
     scan: SimulatedScan
     results: list[Result]
     notices: list[Notice]
+    single_band: list[Result] = ()
 
     @property
     def complaints(self):
@@ -73,17 +77,23 @@ class Run:
         return np.array([getattr(r.estimates, name) - truth[r.key.repetition, r.key.slice] for r in self.results])
 
 
-def run(scan, overrides=None, *, given=None, lines=None, xml=None, **options):
+def run(scan, overrides=None, *, given=None, lines=None, xml=None, host=ONE_THREAD, **options):
     """Reconstruct a `Protocol` or a `SimulatedScan`, optionally with other lines or another header than its own."""
     if isinstance(scan, Protocol):
         scan = simulate(scan)
     description, settings = parse_header(xml or scan.xml), load_settings(None, overrides)
     items = list(
         reconstruct(
-            description, scan.lines() if lines is None else lines, settings, given or CalibrationData(), **options
+            description,
+            scan.lines() if lines is None else lines,
+            settings,
+            given or CalibrationData(),
+            host=host,
+            **options,
         )
     )
-    return Run(scan, *([item for item in items if isinstance(item, kind)] for kind in (Result, Notice)))
+    results, notices = ([item for item in items if isinstance(item, kind)] for kind in (Result, Notice))
+    return Run(scan, [r for r in results if not r.single_band], notices, [r for r in results if r.single_band])
 
 
 def smooth_gain(pixels, expected):

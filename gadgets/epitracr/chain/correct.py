@@ -18,23 +18,15 @@ from epitracr.data.result import Corrected, CorrectedLines
 from epitracr.data.slice_group import Band
 from epitracr.errors import InputError, UsageError
 from epitracr.settings import Settings
-from epitracr.tracr.autocalibration import Model
 from epitracr.tracr.calibration import Plan, Sources
 from epitracr.tracr.damage import UnusableFrameError
 from epitracr.tracr.delivery import as_images, as_lines
 from epitracr.tracr.first_frame import Phases
 from epitracr.tracr.slice_group import Context, GroupState, step
-from epitracr.tracr.slow_terms import ALONG_X, POWERS
 
 _Output = TypeVar("_Output", Corrected, CorrectedLines)
 _Input: TypeAlias = Frame | Notice | Confirmed
 
-_MODELS = {
-    "auto": Model(tuple(POWERS), lag=True),
-    "linear": Model(),
-    "nonlinear": Model(ALONG_X, lag=True, keep_all=True),
-    "full": Model(tuple(POWERS), lag=True, keep_all=True),
-}
 _ONE_THREAD = Host(workers=1)
 
 
@@ -50,7 +42,7 @@ def correct(
     if settings.correction.method in ("page", "tracr-paper"):
         items = _single_band_only(items, f"correction.method={settings.correction.method}", "tracr or navigator")
     deliver = partial(as_images, settings=settings, uncorrected=uncorrected)
-    return _run(items, Context(settings, _plan(settings, all_coils=False), Sources(maps), deliver), host)
+    return _run(items, Context(settings, Plan.of(settings), Sources(maps), deliver), host)
 
 
 def correct_lines(
@@ -59,23 +51,9 @@ def correct_lines(
     """Turn frames into corrected Cartesian lines, for a chain that unfolds them itself."""
     if settings.correction.method == "page":
         raise UsageError("PAGE corrects images, not lines. Use the target `reconstruct`, or correction.method=tracr.")
-    plan = _plan(settings, all_coils=True)
+    plan = Plan.of(settings, all_coils=True)
     items = _single_band_only(items, "A chain that takes corrected lines", "the target `reconstruct`")
     return _run(items, Context(settings, plan, Sources(maps), partial(as_lines, plan=plan)), host)
-
-
-def _plan(settings: Settings, *, all_coils: bool) -> Plan:
-    """Translate the settings for the calibration, which every method needs for its coil maps."""
-    correction, model = settings.correction, Model()
-    if correction.method == "tracr":
-        shots = correction.shot_field and correction.model != "linear"
-        model = replace(_MODELS[correction.model], shot_phase=shots, own_errors=True)
-    return Plan(
-        model=model,
-        navigators=correction.init != "zero",
-        search=correction.init != "navigator",
-        snr_loss=0.0 if all_coils or settings.output.combine == "rss" else settings.coils.max_snr_loss / 100,
-    )
 
 
 def _single_band_only(items: Iterable[_Input], what: str, instead: str) -> Iterator[_Input]:

@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from epitracr.data.arrays import Complex, Real, phasor, positions, root_sum_of_squares
+from epitracr.data.arrays import Complex, Real, phasor, positions, root_sum_of_squares, sum_of_squares
 
 WINDOW = 1.5 / 64
 """The standard deviation, in FOVs, of the neighbourhood over which a coil's sensitivity counts as constant."""
@@ -86,6 +86,7 @@ def _unblurred(maps: Complex, coil_images: Complex) -> Complex:
     """Add the local mean of what `maps` leave unexplained.
 
     A window pulls the maps toward the bright side of every edge, and a fit takes that for a ghost at a short distance.
+    Single-band images hardly change. Without it, made multiband and diffusion scans have half as much error again.
     """
     shape = len(maps), maps.shape[1]
     image = np.einsum("yxc,yxc->yx", maps.conj(), coil_images)[..., None]
@@ -120,6 +121,20 @@ def estimate_maps(coil_images: Complex) -> Complex:
     )
     first = maps[..., :1].conj()
     return np.asarray(maps * np.where(first == 0, 1, first / np.maximum(np.abs(first), 1e-30)), np.complex64)
+
+
+def sharpened(maps: Complex, coil_images: Complex) -> Complex:
+    """Add to `maps` what they miss of each pixel's own coil vector, as far as that stands above the noise.
+
+    Neighbouring slices have nearly the same maps, so a small fault in them leaks much. On the sums of real slices
+    this lowers the error by a tenth to a fifth.
+    """
+    image = np.einsum("yxc,yxc->yx", maps.conj(), coil_images)
+    missed = coil_images - maps * image[..., None]
+    size, power = sum_of_squares(missed), np.square(np.abs(image))
+    noise = 1.5 * np.percentile(size, 25)  # Most pixels miss nothing but noise.
+    share = np.maximum(1 - noise / (size + 1e-30), 0) / (power + 1e-4 * np.percentile(power, 98) + 1e-30)
+    return unit_norm(maps + missed * (share * image.conj())[..., None])
 
 
 def support_penalty(magnitude: Real, level: float = OBJECT_LEVEL, *, reach: float = WINDOW) -> Real:

@@ -39,8 +39,9 @@ _LEAST_GAIN = 0.05
 """A term must remove this share of the noise energy in the image to be kept."""
 _MAP_FAULTS = (0.025, 1e-4)
 """The shares of the cost and of the signal that a false term along y was seen to explain."""
-_GROUP_PENALTY = (5e-4, 0.05)
-"""For a multiband group, within its outline and far outside. Signal that moves out there is dimmed, but not masked."""
+_GROUP_PENALTY = (2e-5, 0.2)
+"""For a multiband group, within its outline and far outside, where signal is dimmed but not masked. Within, 5e-4
+drew the phases of a real phantom's slices up to 0.17 rad off."""
 _SMOOTHER = 0.99
 """A simpler correction wins if its picture has under this share of the roughness. On the real scans, the ratio is
 never below 0.997."""

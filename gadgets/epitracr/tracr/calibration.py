@@ -16,6 +16,7 @@ from epitracr.encoding.phase import SLOPE_TO_ERRORS, difference, mismatch
 from epitracr.encoding.readout import mix_coils
 from epitracr.encoding.sense import Sense
 from epitracr.errors import InputError
+from epitracr.settings import Settings
 from epitracr.tracr import autocalibration
 from epitracr.tracr.autocalibration import FirstFit, Model, Start
 from epitracr.tracr.damage import Inspection, Inspector, require_signal
@@ -23,8 +24,14 @@ from epitracr.tracr.first_frame import FirstFrame, Phases, segments_of
 from epitracr.tracr.navigators import measured_errors
 from epitracr.tracr.reference import Sensitivities, from_maps, from_reference, reference_lines
 from epitracr.tracr.self_check import UNEXPLAINED_LIMITS, Residual
-from epitracr.tracr.slow_terms import SlowTerms
+from epitracr.tracr.slow_terms import ALONG_X, POWERS, SlowTerms
 
+_MODELS = {
+    "auto": Model(tuple(POWERS), lag=True),
+    "linear": Model(),
+    "nonlinear": Model(ALONG_X, lag=True, keep_all=True),
+    "full": Model(tuple(POWERS), lag=True, keep_all=True),
+}
 _CENTRAL_LINES = 16
 """They hold nearly all of the signal, and so show which virtual coils are strong."""
 _DISAGREEMENT = 0.5
@@ -40,6 +47,20 @@ class Plan:
     search: bool
     snr_loss: float
     """The share of the SNR that coil compression may cost."""
+
+    @classmethod
+    def of(cls, settings: Settings, *, all_coils: bool = False) -> "Plan":
+        """Translate the settings. Every method needs a calibration, for its coil maps."""
+        correction, model = settings.correction, Model()
+        if correction.method == "tracr":
+            shots = correction.shot_field and correction.model != "linear"
+            model = replace(_MODELS[correction.model], shot_phase=shots, own_errors=True)
+        return cls(
+            model=model,
+            navigators=correction.init != "zero",
+            search=correction.init != "navigator",
+            snr_loss=0.0 if all_coils or settings.output.combine == "rss" else settings.coils.max_snr_loss / 100,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +155,7 @@ def _sensitivities(
     if reference is None:
         return None
     lines = reference_lines(reference, mixing, plan.model, navigators=plan.navigators, known=known)
-    return from_reference(reference, lines, shape, band.shift)
+    return from_reference(reference, lines, shape, band.shift, like_scan=reference is band.single_band)
 
 
 def _joined(phases: list[Phases], frame: FirstFrame, shifts: tuple[float, ...]) -> Phases:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epitracr.coils.sensitivities import estimate_maps, interpolate, shifted, unit_norm
+from epitracr.coils.sensitivities import estimate_maps, interpolate, sharpened, shifted, unit_norm
 from epitracr.data.arrays import Complex, phasor, positions, root_sum_of_squares
 from epitracr.data.kspace import KSpace
 from epitracr.encoding.readout import mix_coils, readout_operator
@@ -55,18 +55,22 @@ def reference_lines(
     return segments.forward(frame.coil_images(known), np.full((readout.width, len(segments.sets)), size, np.complex64))
 
 
-def from_reference(reference: KSpace, lines: Complex, shape: tuple[int, int], shift: float) -> Sensitivities:
-    """Make maps from the result of `reference_lines`, moved along y by a CAIPI `shift`."""
+def from_reference(
+    reference: KSpace, lines: Complex, shape: tuple[int, int], shift: float, *, like_scan: bool
+) -> Sensitivities:
+    """Make maps from the result of `reference_lines`, moved along y by a CAIPI `shift`.
+
+    A reference that was read `like_scan` has its ringing and its distortion, which the maps then keep.
+    """
     ky, (rows, width) = reference.echoes.ky * reference.ky_step, shape
-    reach = float(np.abs(ky).max())
-    # A reference of the scan's own resolution rings as the scan does. A coarser one is tapered.
-    taper = np.cos(np.pi / 2 * ky / (min(reach, rows / 2) + 1)) * (np.abs(ky) <= rows / 2)
-    along_y = phasor(2 * np.pi * np.outer(positions(rows) - shift, ky)) * taper.astype(np.float32)
-    own = lines.shape[1]
-    coil_images = np.tensordot(along_y, lines, axes=1)
+    taper = 1.0 if like_scan else np.cos(np.pi / 2 * ky / (min(float(np.abs(ky).max()), rows / 2) + 1))
+    along_y = phasor(2 * np.pi * np.outer(positions(rows) - shift, ky)) * np.float32(taper * (np.abs(ky) <= rows / 2))
+    coil_images, own = np.tensordot(along_y, lines, axes=1), lines.shape[1]
     if own != width:
         coil_images = (crop_matrix(own, width) if width < own else crop_matrix(width, own).conj().T) @ coil_images
-    return Sensitivities(estimate_maps(coil_images / np.abs(coil_images).max()), coil_images)
+    scaled = coil_images / np.abs(coil_images).max()
+    maps = estimate_maps(scaled)
+    return Sensitivities(sharpened(maps, scaled) if like_scan else maps, coil_images)
 
 
 def from_maps(maps: Complex, mixing: Complex, shape: tuple[int, int], shift: float) -> Sensitivities:
