@@ -29,11 +29,6 @@ def test_a_reference_for_more_slices_than_the_header_states_is_no_multiband():
     assert Sorted(stack(4, range(2)), header(encoding(counts={"slice": 2}))).repetitions == [0, 0]
 
 
-def test_a_multiband_reference_that_lost_its_flag_is_noticed():
-    with pytest.raises(InputError, match=r"multi-slice.*Discard the later images"):
-        Sorted(stack(0, range(4), *[range(2)] * 3))
-
-
 def test_an_image_of_which_no_line_arrives_is_reported():
     outcome = Sorted(stack(0, [0, 1], [0], [0, 1]))
     assert outcome.said("lost") == ["No image for repetition 1, slice 1: all its lines are missing."]

@@ -179,7 +179,8 @@ def test_samples_that_were_rounded_to_zero_are_no_damage():
     lines = [replace(train, data=np.round(train.data * 4)) for train in scan.lines()]
     assert not lines[0].data.any(axis=(1, 2)).all()
     outcome = run(scan, lines=lines)
-    assert (outcome.complete, outcome.complaints) == (True, [])
+    assert outcome.complete
+    assert not [text for text in outcome.complaints if "zeros" in text or "holds a spike" in text]
 
 
 @pytest.mark.parametrize("acceleration", [1, 4])

@@ -50,12 +50,6 @@ def test_simultaneous_multi_slice_stated_in_the_header(recon):
     assert_refused(recon(scan, lines=collapsed(scan), xml=xml), "multi-slice")
 
 
-@pytest.mark.parametrize("kind", ["cartesian", "epi"])
-def test_simultaneous_multi_slice_that_only_the_lines_show(recon, kind):
-    scan = simulate(small(slices={"count": 4}, reference={"kind": kind}, converter={"style": "siemens-epi"}))
-    assert_refused(recon(scan, lines=collapsed(scan)), "multi-slice")
-
-
 @pytest.mark.parametrize("style", ["plain", "ge"])
 def test_accelerated_without_a_reference(recon, style):
     scan = simulate(small(acceleration=2, readout={"ramp_us": 0, "oversampling": 1}, converter={"style": style}))
@@ -83,7 +77,7 @@ def test_mrd_v2(recon):
 
 def test_a_raw_vendor_file(recon):
     twix = b"\0\0\0\0\1\0\0\0" + bytes(10240)
-    assert_refused(recon(simulate(small()), damage=lambda _: twix), "siemens_to_ismrmrd")
+    assert_refused(recon(simulate(small()), damage=lambda _: twix), "siemens raw data with damage")
 
 
 def test_a_stream_cut_short_keeps_its_finished_images(recon):

@@ -1,6 +1,6 @@
 """The gadget that removes the ghost. It hands each frame to its slice group, and the groups work side by side."""
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -80,8 +80,8 @@ class _Dispatcher(Generic[_Output]):
     """Turns items into jobs. What a job may see of other groups depends on the order of the frames alone."""
 
     def __init__(self, context: Context[_Output]) -> None:
-        self._context = context
-        self._lanes: dict[Hashable, _Lane] = {}
+        self._context: Context[_Output] = context
+        self._lanes: dict[tuple[str, int], _Lane] = {}
         self._provisional: set[KSpace] = set()
 
     def job(self, item: _Input) -> Job[list[_Output | _Input]]:
@@ -97,6 +97,10 @@ class _Dispatcher(Generic[_Output]):
         if key not in self._lanes:
             position, sets = item.heads["position"][0].astype(np.float64), np.unique(item.kspace.echoes.sets).tobytes()
             self._lanes[key] = _Lane(position, sets, None if item.role == "image" else item.kspace)
+        if item.group and self._provisional:  # The single-band slices have no more frames, and need no state.
+            self._provisional.clear()
+            singles = {name: lane for name, lane in self._lanes.items() if name[0] != "collapsed"}
+            self._lanes |= {name: replace(lane, state=None) for name, lane in singles.items()}
         earlier = [(name[0] == key[0], lane) for name, lane in self._lanes.items() if name != key]
         sources = replace(
             self._context.sources,
@@ -107,7 +111,7 @@ class _Dispatcher(Generic[_Output]):
 
 
 def _neighbour(lane: _Lane, others: list[_Lane]) -> Real | None:
-    for other in sorted(reversed(others), key=lambda other: float(np.linalg.norm(other.position - lane.position))):
+    for other in sorted(others, key=lambda other: float(np.linalg.norm(other.position - lane.position))):
         if other.sets == lane.sets:
             phases, sure = other.first.result()
             if phases is not None and sure:
@@ -123,10 +127,11 @@ def _single_band(lanes: list[_Lane], band: Band) -> Phases | None:
 def _step(lane: _Lane, frame: Frame, context: Context[_Output]) -> list[_Output | _Input]:
     try:
         with np.errstate(all="ignore"):
-            lane.state, outputs = step(lane.state, frame, context)
-        return [*outputs]
+            stepped = step(lane.state, frame, context)
+        lane.state = stepped[0]
+        return list(stepped[1])
     except (UnusableFrameError, np.linalg.LinAlgError) as problem:
-        return [*lost_images(frame, problem)]
+        return list(lost_images(frame, problem))
     finally:
         if not lane.first.done():
             state = lane.state
@@ -138,25 +143,31 @@ def _step(lane: _Lane, frame: Frame, context: Context[_Output]) -> list[_Output 
 def _run(items: Iterable[_Input], context: Context[_Output], host: Host) -> Iterator[_Output | Notice]:
     correction = context.settings.correction
     if correction.joint_slices and correction.method == "tracr":
-        return _without_provisional(correct_jointly(items, context))
-    batches: Iterator[list[_Output | _Input]] = in_order(map(_Dispatcher(context).job, items), host)
-    return _without_provisional(item for batch in batches for item in batch)
+        return _without_provisional([item] for item in correct_jointly(items, context))
+    return _without_provisional(in_order(map(_Dispatcher(context).job, items), host))
 
 
-def _without_provisional(items: Iterable[_Output | _Input]) -> Iterator[_Output | Notice]:
-    """Hold provisional images until they are confirmed, or until their frames come again as a single-band reference."""
-    held: list[_Output] = []
-    for item in items:
-        if isinstance(item, Confirmed):
-            yield from (replace(one, frame=replace(one.frame, role="image")) for one in held)
-            held.clear()
-        elif isinstance(item, Frame):
-            yield from (replace(one, frame=item) for one in held if one.frame.kspace is item.kspace)
-        elif isinstance(item, Notice):
-            yield item
-        elif item.frame.role == "provisional":
-            held.append(item)
+def _without_provisional(batches: Iterable[list[_Output | _Input]]) -> Iterator[_Output | Notice]:
+    """Hold what provisional frames gave until they are confirmed, or come again as a single-band reference."""
+    held: dict[KSpace, list[_Output | _Input]] = {}
+
+    def released(batch: list[_Output | _Input], frame: Frame | None) -> Iterator[_Output | Notice]:
+        for item in batch:
+            if isinstance(item, Notice):
+                yield item
+            elif not isinstance(item, Frame | Confirmed):
+                yield replace(item, frame=frame or replace(item.frame, role="image"))
+
+    for batch in batches:
+        last = batch[-1]
+        if isinstance(last, Confirmed):
+            while held:
+                yield from released(held.pop(next(iter(held))), None)
+        elif isinstance(last, Frame):
+            yield from released(held.pop(last.kspace, []), last)
+        elif not isinstance(last, Notice) and last.frame.role == "provisional":
+            held[last.frame.kspace] = batch
         else:
-            if item.frame.group:
+            if not isinstance(last, Notice) and last.frame.group:
                 held.clear()
-            yield item
+            yield from (item for item in batch if not isinstance(item, Frame | Confirmed))

@@ -99,7 +99,7 @@ def _intensity(scale: Scale, clipped: int) -> _Meta:
 
 def _figures(item: Corrected, sampling: Sampling, method: str) -> _Meta:
     estimates, check, frame = item.estimates, item.check, item.frame
-    figures = {
+    figures: _Meta = {
         "Method": [method],
         "Source": [estimates.source],
         "Delay": _texts(estimates.delay.tolist()),

@@ -9,7 +9,7 @@ from epitracr.encoding.sense import Projection, Sense
 def g_factor(sense: Sense) -> Real:
     """Return [band, y, x]: each pixel's noise over what it would be with the same lines and nothing to separate."""
     variance = np.einsum("...ij,...ji->...i", sense.inverse @ sense.normal(), sense.inverse).real
-    return np.sqrt(np.maximum(sense.segments.unstack(variance), 0) / sense.segments.acceleration)
+    return np.asarray(np.sqrt(np.maximum(sense.segments.unstack(variance), 0) / sense.segments.acceleration))
 
 
 def leakage(sense: Sense, coil_images: Complex) -> Real:

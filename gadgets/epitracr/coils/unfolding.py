@@ -99,4 +99,4 @@ class Unfolder:
         This is PAGE (Kellman and McVeigh). The weights must unfold a whole period of aliases.
         """
         images = self.sense.segments.unstack(data.under(self._combiner).parts.swapaxes(2, 3))
-        return np.sqrt(sum_of_squares(with_rows(images, rows)) / images.shape[-1])
+        return np.asarray(np.sqrt(sum_of_squares(with_rows(images, rows)) / images.shape[-1]))

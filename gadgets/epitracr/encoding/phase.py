@@ -1,6 +1,6 @@
 """The phases that errors put on the signal.
 
-A delay and a phase act on a whole echo set, and are held as errors [set, 2]. All other terms are polynomials in x and y.
+A delay and a phase act on a whole echo set, and are held as errors [set, 2]. All other terms are polynomials.
 """
 
 from dataclasses import dataclass

@@ -56,7 +56,9 @@ def with_rows(images: Complex, rows: int) -> Complex:
 
 def _frequencies(images: Complex) -> Real:
     """Return 2 pi ky, to go with axis 1."""
-    return (2 * np.pi * images.shape[1] * scipy.fft.fftfreq(images.shape[1])).reshape(-1, *(1,) * (images.ndim - 2))
+    return np.reshape(
+        2 * np.pi * scipy.fft.fftfreq(images.shape[1], 1 / images.shape[1]), (-1,) + (1,) * (images.ndim - 2)
+    )
 
 
 def slope_along_y(images: Complex) -> Complex:

@@ -114,7 +114,7 @@ class SliceRecord:
         after, found = ghost_figures(pair.after, mask), result.estimates
         before = np.nan if pair.before is None else ghost_figures(pair.before, mask).ghost
         self._rows.extend([result.key.repetition, after.level, after.ghost, after.noise, before])
-        estimates = found.delay, found.phase, found.delay_error, found.phase_error, found.field_hz
+        estimates = found.delay, found.phase, found.delay_error, found.phase_error, np.array(found.field_hz)
         for values, width in zip(estimates, self._widths, strict=True):
             self._rows.extend(np.append(values, [np.nan] * width)[:width].tolist())
         if after.ghost > self.worst_ghost:

@@ -48,7 +48,7 @@ class Train:
     @property
     def times_ms(self) -> Real:
         """[line]: from the excitation."""
-        return self.begins_ms + ECHO_SPACING_MS * np.arange(len(self.ky)) + self.pause_ms * self.is_echo
+        return np.asarray(self.begins_ms + ECHO_SPACING_MS * np.arange(len(self.ky)) + self.pause_ms * self.is_echo)
 
     @property
     def is_echo(self) -> Mask:

@@ -18,10 +18,11 @@ from epitracr.tracr.gradient_delay import best_lag
 from epitracr.tracr.one_pass import ReducedCost, polarity_groups, refine, search, shared_errors
 from epitracr.tracr.placement import place
 from epitracr.tracr.slow_terms import LeastGain, SlowTerms, fit_slow_terms
-from epitracr.tracr.sparsity import roughness, sparsest, spread
+from epitracr.tracr.sparsity import roughness, sharpest, sparsest, spread
 
-Support: TypeAlias = Literal["fit", "shared", "navigator", "neighbour", "none"]
-"""What the data can carry: errors for each set, one delay and phase for all shots, or no fit at all."""
+Support: TypeAlias = Literal["fit", "shared", "navigator", "edges", "neighbour", "none"]
+"""What the data can carry: errors for each set, one delay and phase for all shots, or no fit at all.
+`edges` are the errors that give the first frame the sparsest edges."""
 
 LEAST_PENALTY = 1e-4
 """Within the object: enough for single precision, and too little to bias a fit."""
@@ -32,6 +33,8 @@ _CALIBRATION_COILS = 6
 """Self-calibration iterates on the strongest virtual coils, which hold nearly all that tells a ghost."""
 _FIRST_LEVELS = (0.25, 0.14)
 """A ghost that is left would count as object, so the outline starts high and comes down."""
+_FEW_COILS = 2
+"""With so few the fit rests on the outline, and fails where the object fills the FOV."""
 _MAX_ROUNDS = 14
 _CONVERGED = 0.003
 """Radians: the RMS change of the correction over the object at which the rounds end. It is a ghost of 0.15%."""
@@ -87,7 +90,7 @@ def outline_penalty(magnitude: Real, reach: float = WINDOW) -> Real:
     if len(magnitude) == 1:
         return LEAST_PENALTY + support_penalty(magnitude, reach=reach)
     inside, outside = _GROUP_PENALTY
-    return inside + np.minimum(outside * support_penalty(magnitude, reach=max(reach, 1.5 * WINDOW)), outside)
+    return np.asarray(inside + outside * np.minimum(support_penalty(magnitude, reach=max(reach, 1.5 * WINDOW)), 1))
 
 
 def _least_gain(cost: ReducedCost, left: float, model: Model, bands: int) -> LeastGain:
@@ -103,7 +106,7 @@ def _change(old: Phases, new: Phases, magnitude: Real) -> float:
     total = mismatch(old.errors, new.errors, magnitude)
     for pair in (
         [one.terms.phase(rows, x) for one in (old, new)],
-        [one.shots and one.shots.on(rows, x) for one in (old, new)],
+        [one.shots.on(rows, x) if one.shots else None for one in (old, new)],
     ):
         before, after = (0.0 if phase is None else phase for phase in pair)
         total += float(np.linalg.norm((after - before) * magnitude) / max(float(np.linalg.norm(magnitude)), 1e-30))
@@ -156,24 +159,37 @@ def _find_lag(frame: FirstFrame, sense: Sense, columns: Index | slice, errors: R
 
 
 def _step_down(
-    frame: FirstFrame, fit: FirstFit, cost: ReducedCost, start: Start, picture: Callable[[Phases], Complex]
+    frame: FirstFrame,
+    fit: FirstFit,
+    cost: ReducedCost,
+    start: Start,
+    picture: Callable[[Phases], Complex],
 ) -> FirstFit:
     """Return the fit, or a simpler correction whose picture is clearly better. The fit's own cost cannot tell."""
     reverse, plain = frame.segments.reverse, SlowTerms.none(fit.phases.terms.shifts)
     images = picture(fit.phases)
     best, limit = replace(fit, magnitude=root_sum_of_squares(images)), _SMOOTHER * roughness(images)
 
-    def consider(support: Support, errors: Real | None) -> None:
+    def consider(support: Support, errors: Real | None, *, placed: bool = True) -> None:
         nonlocal best, limit
         if errors is not None and (rough := roughness(image := picture(Phases(errors, plain)))) < limit:
-            placed = fit.placed or support in ("navigator", "neighbour")
             best = FirstFit(Phases(errors, plain), root_sum_of_squares(image), fit.steps, support, placed)
             limit = _SMOOTHER * rough
 
     if len(reverse) > 2:
         groups = polarity_groups(reverse)
-        consider("shared", refine(cost.shared(groups), shared_errors(fit.phases.errors, reverse)).errors[groups])
+        consider(
+            "shared",
+            refine(cost.shared(groups), shared_errors(fit.phases.errors, reverse)).errors[groups],
+            placed=fit.placed,
+        )
     consider("navigator", start.navigators)
+    if frame.mixed.shape[2] <= _FEW_COILS and len(images) == frame.segments.acceleration == 1:
+        errors = sharpest(frame.segments, frame.hybrid(0.0))
+        errors, sure = place(
+            frame.segments, errors, frame.coil_images(Phases(errors)), start.navigators, start.neighbour
+        )
+        consider("edges", errors, placed=sure)
     consider("none", np.zeros_like(fit.phases.errors))
     if best.support == "none":
         limit /= _SMOOTHER

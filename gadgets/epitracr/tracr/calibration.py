@@ -23,7 +23,7 @@ from epitracr.tracr.damage import Inspection, Inspector, require_signal
 from epitracr.tracr.first_frame import FirstFrame, Phases, segments_of
 from epitracr.tracr.navigators import measured_errors
 from epitracr.tracr.reference import Sensitivities, from_maps, from_reference, reference_lines
-from epitracr.tracr.self_check import UNEXPLAINED_LIMITS, Residual
+from epitracr.tracr.self_check import UNEXPLAINED_LIMIT, Residual
 from epitracr.tracr.slow_terms import ALONG_X, POWERS, SlowTerms
 
 _MODELS = {
@@ -93,8 +93,8 @@ class Calibration:
     """Those of its errors."""
     source: str
     """Of the maps: `reference`, `coil maps`, or empty if they come from the scan itself."""
-    rejected: str = ""
-    """A source that fitted so badly that the scan's own maps took its place."""
+    rejected: tuple[str, float] | None = None
+    """A source that fitted so badly that the scan's own maps took its place, and what it left unexplained."""
     navigators_disagree: bool = False
 
 
@@ -131,6 +131,15 @@ def bands_of(frame: Frame) -> tuple[Band, ...]:
     return frame.group.bands if frame.group else (Band(frame.key.slice, frame.heads[:1], 0.0, None, frame.reference),)
 
 
+def unshifted(values: Real, calibration: Calibration, rows: int) -> list[Real]:
+    """Take the CAIPI shifts off maps [band, y, x], to the nearest of `rows` rows."""
+    size, shifts = values.shape[1], calibration.fit.phases.terms.shifts
+    return [
+        band[(np.arange(rows) * size // rows + round(by * size)) % size]
+        for band, by in zip(values, shifts, strict=True)
+    ]
+
+
 def _inside(magnitude: Real) -> Mask:
     return np.asarray(support_penalty(magnitude, 2 * OBJECT_LEVEL) < 1)
 
@@ -140,7 +149,7 @@ def _is_unaccelerated(kspace: KSpace) -> bool:
 
 
 def _sensitivities(
-    band: Band, known: Phases | None, mixing: Complex, shape: tuple[int, int], plan: Plan, maps: Complex | None
+    band: Band, known: Phases | None, sample: Sample, shape: tuple[int, int], plan: Plan, maps: Complex | None
 ) -> Sensitivities | None:
     """A single-band frame goes before a reference, as it has the scan's own distortion."""
     if maps is not None:
@@ -148,13 +157,15 @@ def _sensitivities(
             raise InputError(
                 f"The coil maps cover {len(maps)} slice(s), and the scan has a slice {band.slice}. Pass maps for each."
             )
-        return from_maps(maps[band.slice], mixing, shape, band.shift)
+        return from_maps(maps[band.slice], sample.mixing, shape, band.shift)
     reference = band.single_band
     if reference is None or not _is_unaccelerated(reference):
         reference, known = band.reference, None
     if reference is None:
         return None
-    lines = reference_lines(reference, mixing, plan.model, navigators=plan.navigators, known=known)
+    lines = reference_lines(
+        reference, sample.mixing, plan.model, sample.frame.kspace if plan.navigators else None, known
+    )
     return from_reference(reference, lines, shape, band.shift, like_scan=reference is band.single_band)
 
 
@@ -229,7 +240,7 @@ def calibrate(sample: Sample, line_phase: Real | None, plan: Plan, sources: Sour
     start = Start(navigators, sources.neighbour, plan.search)
     found = [sources.single_band(band) for band in bands]
     candidates = [
-        _sensitivities(band, phases, sample.mixing, shape, plan, sources.maps)
+        _sensitivities(band, phases, sample, shape, plan, sources.maps)
         for band, phases in zip(bands, found, strict=True)
     ]
     given = [one for one in candidates if one is not None]
@@ -248,8 +259,8 @@ def calibrate(sample: Sample, line_phase: Real | None, plan: Plan, sources: Sour
         elif not sample.inspection.has_signal:
             known = autocalibration.without_fit(frame, start, shifts)
         calibration, unexplained = _from_outside(sample, frame, plan, start, given, known)
-        if segments.acceleration == 1 and unexplained > UNEXPLAINED_LIMITS[0] and not sample.inspection.damage:
-            calibration = replace(_from_frame(sample, frame, plan, start), rejected=calibration.source)
+        if segments.acceleration == 1 and unexplained > UNEXPLAINED_LIMIT and sample.inspection.is_sound:
+            calibration = replace(_from_frame(sample, frame, plan, start), rejected=(calibration.source, unexplained))
     if navigators is None or not sample.inspection.has_signal:
         return calibration
     first = segments.shot == 0  # In later shots, motion could explain a difference.

@@ -12,6 +12,8 @@ _CENTRE = 8.0
 _SPIKE = 36.0
 _RIVALS = 4
 """A spike has `_SPIKE` times the power of all but so many lines. An object's own peaks come in several at once."""
+_ALONE, _STRONG = 12.0, 0.1
+"""A sample at the centre is a spike with so many times the power of both neighbours, and this share of the peak's."""
 _SIGNAL = 10.0
 """An echo stands so many standard deviations above the samples' median power. Noise reaches 6, with one coil."""
 _HARMLESS = 1e-3
@@ -54,6 +56,8 @@ class Inspector:
         kx = kspace.readout.k[echoes.reverse[echoes.by_polarity].astype(np.intp)].T
         self._by_ky = np.argsort(self._ky)
         self._outer = np.hypot(kx, self._ky) > _CENTRE
+        self._central = np.flatnonzero(np.abs(self._ky) <= _CENTRE)
+        self._oversampled = np.abs(np.diff(kspace.readout.k)).max() < 0.7
 
     def inspect(self, power: Real) -> Inspection:
         """Inspect a frame's `power` [sample, line], in the order of `mix_coils`, or refuse the frame."""
@@ -61,7 +65,7 @@ class Inspector:
         peaks, found = power.max(axis=0)[self._by_ky], []
         if blank := self._blank_lines(power) if not peaks.all() else 0:
             found.append(f"{blank} lines at the edge of k-space hold only zeros, so the image is less sharp.")
-        if spike := self._has_spike(power, peaks):
+        if spike := self._has_spike(power, peaks) or self._has_central_spike(power, peaks.max()):
             found.append("The frame holds a spike, which draws stripes over the image. Leave it out of the series.")
         sample = np.sort(power.ravel()[:: 1 + 2 * (power.size // 1000)])
         median, above = sample[len(sample) // 2], sample[int(0.84 * len(sample))]
@@ -79,6 +83,13 @@ class Inspector:
         if blank and (not low < 0 < high or np.count_nonzero((self._ky >= low) & (self._ky <= high)) > len(measured)):
             raise UnusableFrameError(f"{blank} of its lines hold only zeros. Check the conversion of the raw data")
         return blank
+
+    def _has_central_spike(self, power: Real, peak: float) -> bool:
+        """An echo spans several samples of an oversampled line, however sharp it is."""
+        if not (self._oversampled and _STRONG * peak > _SPIKE * power[0].mean()):  # Noise has lone samples too.
+            return False
+        lines = power[:, self._central]
+        return bool((lines[1:-1] > np.maximum(_ALONE * np.maximum(lines[:-2], lines[2:]), _STRONG * peak)).any())
 
     def _has_spike(self, power: Real, whole: Real) -> bool:
         if len(self._ky) <= 2 * _RIVALS:

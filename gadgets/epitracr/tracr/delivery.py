@@ -12,7 +12,7 @@ from epitracr.encoding.phase import DELAY, PHASE, wrap
 from epitracr.encoding.readout import readout_operator, to_kspace
 from epitracr.encoding.sense import Projection
 from epitracr.settings import Settings
-from epitracr.tracr.calibration import Plan
+from epitracr.tracr.calibration import Plan, unshifted
 from epitracr.tracr.observation import echoes_from_centre, line_phase
 from epitracr.tracr.outcome import Outcome, in_place
 from epitracr.tracr.picture import Picture
@@ -83,13 +83,9 @@ def _separations(outcome: Outcome) -> list[Separation]:
     calibration = observation.calibration
     seen = calibration.coil_images
     seen = calibration.maps * outcome.picture.images[..., None] if seen is None else seen
-    rows, shifts = observation.frame.kspace.rows, calibration.fit.phases.terms.shifts
-
-    def placed(values: Real, shift: float) -> Real:
-        return np.asarray(values[(np.arange(rows) * len(values) // rows + round(shift * len(values))) % len(values)])
-
-    maps = zip(g_factor(sense), leakage(sense, seen), shifts, strict=True)
-    return [Separation(placed(g, shift), placed(strayed, shift)) for g, strayed, shift in maps]
+    rows = observation.frame.kspace.rows
+    maps = (unshifted(values, calibration, rows) for values in (g_factor(sense), leakage(sense, seen)))
+    return [Separation(*pair) for pair in zip(*maps, strict=True)]
 
 
 def _estimates(outcome: Outcome, band: int) -> Estimates:
@@ -125,6 +121,8 @@ def as_lines(state: GroupState, outcome: Outcome, plan: Plan) -> list[CorrectedL
     reference = None
     if frame.reference is not None and frame.reference is not state.reference_sent:
         state.reference_sent = frame.reference
-        own = reference_lines(frame.reference, calibration.mixing, plan.model, navigators=plan.navigators)
+        own = reference_lines(
+            frame.reference, calibration.mixing, plan.model, frame.kspace if plan.navigators else None
+        )
         reference = to_kspace(own @ to_coils)
     return [CorrectedLines(frame, to_kspace(lines @ to_coils), reference, outcome.warnings[0])]

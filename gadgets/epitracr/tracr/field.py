@@ -21,7 +21,7 @@ _STILL = 0.02
 _MOTION = 0.25
 """Pixels. After more, the phase is no longer that of the same tissue, and the comparison starts again."""
 _BELIEF = (-6.0, 1.0, 3.0)
-"""The least, first and greatest log odds that the phase shows a field. One clear contradiction outweighs the greatest."""
+"""The least, first and greatest log odds that the phase shows a field. One contradiction can turn them."""
 _RECOVERY = 0.05
 """What the odds gain with every frame, as a slow drift gives them nothing to go on."""
 _LEAST_WARP = 0.004

@@ -80,7 +80,7 @@ class FirstFrame:
         segments, x = self.segments, positions(self.width)
         sets = phases.echo_sets(segments, self.width)
         sets = sets.with_shot_phase(None if phases.shots is None else phases.shots.on(segments.rows, x))
-        unfolding = (sets.twiddle * corrections(phases.errors, x)[:, :, None]).swapaxes(2, 3)
+        unfolding: Complex = (sets.twiddle * corrections(phases.errors, x)[:, :, None]).swapaxes(2, 3)
         if sets.vary_along_y:
             unfolding = product(invert(with_diagonal(sets.coupling(), 1e-4)), unfolding.astype(np.complex64))
         return segments.scatter(product(unfolding, self.folded(phases.lag)))

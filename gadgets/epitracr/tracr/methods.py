@@ -8,6 +8,7 @@ from operator import add
 import numpy as np
 
 from epitracr.data.arrays import Real
+from epitracr.encoding.phase import PHASE, difference
 from epitracr.errors import InputError
 from epitracr.settings import CorrectionSettings
 from epitracr.tracr import shot_phase
@@ -18,6 +19,14 @@ from epitracr.tracr.published import alternate
 from epitracr.tracr.sparsity import roughness
 from epitracr.tracr.tracking import SPREAD, Estimate, estimate_of, follow, follow_shared, is_certain, is_worse, searched
 
+_JUMP = 0.2
+"""Radians or steps. A scanner's errors move by a tenth of this between frames."""
+_UNLIKE_SHOTS = 0.2
+"""Radians between shots at which the part of their field that varies along y, about half, blurs the image."""
+_SHOTS_DIFFER = (
+    "The shots differ in phase, as under breathing or motion, and the coils cannot separate so many. "
+    "Expect blur and ghosts. Scan with fewer shots."
+)
 _LOCAL_MINIMUM = 0.02
 """The share of the signal by which the alternating algorithm may miss the best fit without a warning."""
 
@@ -60,7 +69,7 @@ def _one_pass(stack: Sequence[Observation], previous: Estimate | None, correctio
     operators, support = first.operators, first.calibration.fit.support if alone else "fit"
     if support == "navigator":
         return _navigators(first)
-    if support in ("neighbour", "none"):
+    if support in ("edges", "neighbour", "none"):
         return Estimate(first.guess, support)
     scale, reverse = first.calibration.scale, operators.all_sets.reverse
     cost = reduce(add, (one.cost.scaled((one.calibration.scale / scale) ** 2) for one in stack))
@@ -77,7 +86,22 @@ def _one_pass(stack: Sequence[Observation], previous: Estimate | None, correctio
             found = follow(cost, reverse, first.guess, usual, first.navigators, cold=cold)
         if not is_certain(found) and len(reverse) > 2:
             found = follow_shared(cost, reverse, first.guess, usual, first.navigators, cold=cold)
-    return found if is_certain(found) else _without_fit(first, found, previous)
+    if not is_certain(found):
+        return _without_fit(first, found, previous)
+    return (
+        _unless_torn(first, found) if alone and previous and found.shots is None and not operators.many_shots else found
+    )
+
+
+def _unless_torn(observation: Observation, found: Estimate) -> Estimate:
+    """Accept a jump of the errors only if the picture gains by it. With few coils, motion can pass for one."""
+    if np.abs(difference(found.errors, observation.guess)).max() < _JUMP:
+        return found
+    return _smoother(observation, found, Estimate(observation.guess, "previous", warnings=found.warnings))
+
+
+def _smoother(observation: Observation, *estimates: Estimate) -> Estimate:
+    return min(estimates, key=lambda one: roughness(unfold(observation, one).images[..., None]))
 
 
 def _without_fit(observation: Observation, found: Estimate, previous: Estimate | None) -> Estimate:
@@ -94,7 +118,9 @@ def _each_of_many_shots(observation: Observation, cost: ReducedCost, shared: Est
     own = estimate_of(refine(cost, shared.errors, spread=SPREAD), cost, shared.usual)
     if not is_certain(own):
         return shared
-    return min(shared, own, key=lambda one: roughness(unfold(observation, one).images[..., None]))
+    best = _smoother(observation, shared, own)
+    apart = difference(own.errors, shared.errors)[:, PHASE]
+    return replace(best, warnings=(_SHOTS_DIFFER,)) if apart.std() > _UNLIKE_SHOTS else best
 
 
 def has_shot_phases(observation: Observation, correction: CorrectionSettings) -> bool:

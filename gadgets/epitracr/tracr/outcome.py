@@ -13,7 +13,7 @@ from epitracr.settings import Settings
 from epitracr.tracr.field import Field
 from epitracr.tracr.observation import Observation
 from epitracr.tracr.picture import Picture
-from epitracr.tracr.self_check import UNEXPLAINED_LIMITS, Background, grade
+from epitracr.tracr.self_check import ARTEFACT_LIMIT, BAD, UNEXPLAINED_LIMIT, Background, grade
 from epitracr.tracr.tracking import Estimate
 
 _LARGEST_WARP = 0.5
@@ -21,6 +21,7 @@ _LARGEST_WARP = 0.5
 _STEPPED_DOWN = {
     "shared": "errors for each shot, so all shots get one delay and phase",
     "navigator": "a fit, so the navigators are used",
+    "edges": "a fit, so the errors that give the sharpest first image are held",
     "neighbour": "a fit, so the nearest slice's errors are used",
 }
 
@@ -139,7 +140,7 @@ def _doubts(outcome: Outcome, *, had_signal: bool) -> tuple[str, ...]:
 def _cause(outcome: Outcome, unexplained: float, artefact: float, settings: Settings, *, passed_before: bool) -> str:
     """Say what the self-check saw, and what is most likely behind it."""
     source, method = outcome.observation.calibration.source, settings.correction.method
-    if unexplained > UNEXPLAINED_LIMITS[0]:
+    if unexplained / UNEXPLAINED_LIMIT > artefact / ARTEFACT_LIMIT:
         seen = f"The image leaves {unexplained:.0f}% of the signal unexplained, so it may be aliased."
     else:
         seen = f"Ghosts or aliasing of {artefact:.0f}% lie beside the object."
@@ -167,8 +168,8 @@ def notices_of(outcome: Outcome) -> list[Notice]:
     if calibration.rejected:
         notices.append(
             Notice(
-                "warning",
-                f"{name}: the data fit the {calibration.rejected} badly, so maps from the scan itself are used. "
+                "warning" if calibration.rejected[1] > BAD * UNEXPLAINED_LIMIT else "info",
+                f"{name}: the data fit the {calibration.rejected[0]} badly, so maps from the scan itself are used. "
                 "Check that coils, slices and head position are the same.",
             )
         )

@@ -26,11 +26,11 @@ class Sensitivities:
 
 
 def reference_lines(
-    reference: KSpace, mixing: Complex, model: Model, *, navigators: bool, known: Phases | None = None
+    reference: KSpace, mixing: Complex, model: Model, scan: KSpace | None, known: Phases | None = None
 ) -> Complex:
     """Return a reference's hybrid lines at its own width, freed of their ghost if they were read as EPI.
 
-    Its phases are fitted, unless they are `known`.
+    Its phases are fitted, unless they are `known`. Its navigators help, or else those of the `scan`; without one, none.
     """
     echoes, readout = reference.echoes, reference.readout
     if echoes.blocks[0].shape[1] != mixing.shape[1]:
@@ -50,7 +50,8 @@ def reference_lines(
         raise InputError("The reference skips lines, so it gives no coil maps. Pass a fully sampled one.")
     frame = FirstFrame(reference, segments, mixed)
     if known is None:
-        start = Start(measured_errors(reference, mixing / np.float32(size), segments.sets) if navigators else None)
+        navigated = scan and (reference if reference.navigators else scan)
+        start = Start(measured_errors(navigated, mixing, segments.sets) if navigated else None)
         known = fit_without_maps(frame, model, start).phases
     return segments.forward(frame.coil_images(known), np.full((readout.width, len(segments.sets)), size, np.complex64))
 

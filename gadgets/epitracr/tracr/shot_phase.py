@@ -82,7 +82,7 @@ def _supported(model: Quadratic, shape: tuple[int, ...], orders: list[int], cost
         chosen = np.flatnonzero(term < _terms(order))
         weights = model.best(chosen)
         needed = max(variance * (_LEAST_GAIN + _GAIN_PER_TERM * len(chosen)), number * floor)
-        if (gain := weights @ model.gradient - base - needed) > highest:
+        if (gain := float(weights @ model.gradient - base - needed)) > highest:
             best, highest = weights, gain
     return best.reshape(shape)
 
@@ -128,7 +128,7 @@ def fit_shot_phase(
         if stepped[1] is None and fit.phase is None:
             break
         step = (weights - current).ravel()
-        if (gain := step @ model.hessian @ step) < _CONVERGED * fit.cost and not rough:
+        if (gain := float(step @ model.hessian @ step)) < _CONVERGED * fit.cost and not rough:
             return ShotFit(*stepped, fit.cost - gain)
         before, (fit, phased, cost) = fit, evaluate(*stepped)
         if fit.cost > (1 - _CONVERGED**2) * before.cost:

@@ -16,10 +16,9 @@ from epitracr.data.kspace import KSpace
 from epitracr.encoding.readout import mix_coils
 from epitracr.settings import Settings
 from epitracr.tracr import methods, shot_phase
-from epitracr.tracr.calibration import Calibration, Plan, Sample, Sources, bands_of, calibrate
+from epitracr.tracr.calibration import Calibration, Plan, Sample, Sources, calibrate, unshifted
 from epitracr.tracr.damage import Inspection, UnusableFrameError
 from epitracr.tracr.field import Field, FieldTracker, Timing
-from epitracr.tracr.ghost import object_mask
 from epitracr.tracr.navigators import FrequencyTracker, navigator_lines
 from epitracr.tracr.observation import Observation, line_phase
 from epitracr.tracr.operators import Operators
@@ -133,13 +132,8 @@ def _calibrated(
     frequency.drift = drift
     offset = frequency.off_resonance * (context.settings.correction.off_resonance == "remove")
     calibration = calibrate(sample, line_phase(frame, drift + offset), context.plan, context.sources)
-    magnitude = calibration.fit.magnitude
-    rows = [
-        (np.arange(kspace.rows) * len(image) // kspace.rows + round(band.shift * len(image))) % len(image)
-        for band, image in zip(bands_of(frame), magnitude, strict=True)
-    ]
-    masks = np.stack([object_mask(image[own]) for image, own in zip(magnitude, rows, strict=True)])
-    state = GroupState(calibration, _shape(kspace), sample.inspection, frequency, Background(masks, kspace.readout))
+    background = Background(np.stack(unshifted(calibration.fit.magnitude, calibration, kspace.rows)), kspace.readout)
+    state = GroupState(calibration, _shape(kspace), sample.inspection, frequency, background)
     state.reference_sent = earlier.reference_sent if earlier else None
     return state, _observation(state, frame, context, calibrated=True)
 

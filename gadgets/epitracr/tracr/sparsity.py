@@ -58,3 +58,10 @@ def sparsest(segments: Segments, folded: Complex) -> Real:
         for shot in range(1, shots[-1] + 1):
             errors = _best_move(segments, folded, errors, shots == shot, _OWN_DELAYS)
     return errors
+
+
+def sharpest(segments: Segments, hybrid: Complex) -> Real:
+    """Search for the error of all reversed sets that gives the least `roughness`. That needs no background."""
+    errors, opposed = np.zeros((len(segments.sets), 2)), segments.reverse != segments.reverse[0]
+    edges = segments.fold(hybrid * np.sin(np.pi * segments.ky / segments.rows, dtype=np.float32)[:, None, None])
+    return _best_move(segments, edges, errors, opposed, _SHARED_DELAYS[np.abs(_SHARED_DELAYS) <= hybrid.shape[1] / 4])

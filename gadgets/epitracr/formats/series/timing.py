@@ -107,7 +107,7 @@ def _starts_and_offsets(seconds: Real) -> tuple[Real, Real]:
 def _median(values: Real, axis: int) -> Real:
     """Return the median of the known values, and without numpy's warning NaN where there are none."""
     known = np.isfinite(values).any(axis=axis, keepdims=True)
-    return np.where(known.squeeze(axis), np.nanmedian(np.where(known, values, 0.0), axis=axis), np.nan)
+    return np.where(np.squeeze(known, axis), np.nanmedian(np.where(known, values, 0.0), axis=axis), np.nan)
 
 
 def _slice_times(offsets: Real, multiband: int, period: float) -> tuple[float, ...] | None:

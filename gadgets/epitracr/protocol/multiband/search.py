@@ -68,6 +68,7 @@ class Search:
         coils, size = principal_coils(np.nan_to_num(samples, posinf=0, neginf=0).swapaxes(1, 2) @ whitening.T)
         mixing = (coils[:_MOST_COILS] @ whitening / (size or 1)).astype(np.complex64)
         self._centre: Callable[[KSpace], Centre] = cache(lambda kspace: Centre.of(kspace, mixing))
+        self._coils = len(mixing)
         self.unexplained = 1.0
         """The least that any encoding has left."""
 
@@ -80,7 +81,7 @@ class Search:
             alone = None if self._settings.factor else min(self._trials(method, 1), default=None)
             if alone and alone.unexplained < _EXPLAINED / 4 and not expected:
                 return self._encoding(alone, Blips())
-            trials = [trial for factor in self._factors() for trial in self._trials(method, factor)]
+            trials = [trial for factor in self._factors(method) for trial in self._trials(method, factor)]
             least = min((trial.unexplained for trial in trials), default=1.0)
             if alone and alone.unexplained <= min(_EXPLAINED, (1.5 if expected else 3) * least):
                 return self._encoding(alone, Blips())
@@ -91,9 +92,11 @@ class Search:
                 return self._with_blips(method, min(trial for trial in trials if trial.factor == factor))
         return None
 
-    def _factors(self) -> list[int]:
+    def _factors(self, method: _Method) -> list[int]:
         count, stated = len(self._stack), self._settings.factor
         factors = [stated] if stated else range(2, MOST_BANDS + 1)
+        if not stated and method.fit is not against_lines:  # With as many aliases as coils, any pixel is explained.
+            factors = [factor for factor in factors if 1.3 * factor * self._acceleration < self._coils]
         return [factor for factor in factors if count % factor == 0 and count // factor >= len(self._frames)]
 
     def _steps(self, factor: int) -> list[Fraction]:
@@ -152,7 +155,9 @@ class Search:
         left = np.average([[fit.unexplained for fit in group] for group in fits], axis=0, weights=np.sqrt(weights))
         left = np.maximum(np.nan_to_num(left, nan=1), 0)
         best, *others = np.argsort(left * [1 + 0.02 * step.denominator for step in steps], kind="stable")
-        rival = steps[others[0]] if others and left[others[0]] < 1.05 * left[best] else None
+        # Noise is in every step's figure, so the next best is measured against what a plainly wrong step leaves.
+        close = left[best] + max(0.02 * (np.median(left) - left[best]), 0.005 * left[best])
+        rival = steps[others[0]] if others and left[others[0]] < close else None
         return _Trial(float(left[best]), factor, label, numbers, steps[best], [group[best] for group in fits], rival)
 
     def _encoding(self, trial: _Trial, blips: Blips) -> SliceEncoding:

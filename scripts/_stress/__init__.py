@@ -1,0 +1,1 @@
+"""Harsh made scans, on which the warnings are held against the truth."""
