@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from epitracr.errors import InputError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["Correction", "Frame", "InputError", "__version__", "correct", "reconstruct"]
 
 if TYPE_CHECKING:

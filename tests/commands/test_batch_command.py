@@ -1,6 +1,5 @@
 """`epitracr batch` with real processes, a real scheduler and the real BIDS validator."""
 
-import json
 import os
 import shutil
 import signal
@@ -14,12 +13,11 @@ import nibabel
 import pytest
 
 from epitracr.errors import UsageError
-from epitracr.formats.sinks import write_scan
 from epitracr.quality.finished import open_finished
 from epitracr.settings import Settings
 from epitracr.study.plan import plan
 from epitracr.study.tree import Tree, fingerprint
-from support.files import COMMAND, command, small_scan
+from support.files import COMMAND, command, save, validated
 from support.results import read_json, read_table
 
 psutil = pytest.importorskip("psutil", reason="comes with the dask extra")
@@ -28,11 +26,6 @@ OWN = Path("derivatives/epitracr")
 REST = Path("sub-01/func/sub-01_task-rest_bold.nii.gz")
 MOTOR = Path("sub-02/ses-b/func/sub-02_ses-b_task-motor_run-1_echo-2_bold.nii.gz")
 ACCELERATED = {"acceleration": 2, "reference": {"lines": 16}, "coils": {"count": 8}, "slices": {"count": 2}}
-
-
-def save(path, **changes):
-    scan = small_scan(**changes)
-    write_scan(path, scan.xml, scan.lines(), overwrite=True)
 
 
 def summary(tree):
@@ -54,8 +47,8 @@ def reconstructing(process):
 
 
 @contextmanager
-def started(*arguments):
-    with subprocess.Popen(list(map(str, arguments)), start_new_session=True) as process:
+def started(*arguments, **options):
+    with subprocess.Popen(list(map(str, arguments)), start_new_session=True, **options) as process:
         try:
             yield process
         finally:
@@ -106,14 +99,7 @@ def test_bad_runs_never_stop_the_rest_and_stay_out_of_the_tree(study):
 
 
 def test_the_bids_validator_accepts_the_tree(study):
-    places = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
-    if not (validator := shutil.which("bids-validator-deno", path=places)):
-        pytest.skip("bids-validator-deno is not installed")
-    environment = {**os.environ, "DENO_NO_UPDATE_CHECK": "1"}
-    done = subprocess.run([validator, "--json", study[1]], capture_output=True, timeout=300, env=environment)
-    found = json.loads(done.stdout)
-    assert [issue for issue in found["issues"]["issues"] if issue["severity"] == "error"] == []
-    assert sorted(found["summary"]["tasks"]) == ["motor", "rest"]
+    assert sorted(validated(study[1])["tasks"]) == ["motor", "rest"]
 
 
 def test_a_second_batch_redoes_only_what_changed_and_leaves_nothing_stale(study):
@@ -170,19 +156,26 @@ def test_a_tree_takes_one_batch_at_a_time_and_a_stopped_one_ends_its_runs(tmp_pa
     assert not [*tree.glob("sub-*"), *tree.rglob(".work*")]
 
 
-def test_nothing_is_lost_when_one_of_two_dask_workers_is_killed_mid_run(tmp_path):
+DASK = [sys.executable, "-m", "dask"]
+LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+
+@contextmanager
+def dask_scheduler(folder, dask=DASK):
+    """Give its process and its address."""
     pytest.importorskip("distributed")
+    contact = folder / "scheduler.json"
+    with started(*dask, "scheduler", *LOOPBACK, "--port", 0, "--scheduler-file", contact) as process:
+        until(lambda: contact.exists() and contact.read_text().endswith("}"))
+        yield process, read_json(contact)["address"]
+
+
+def test_nothing_is_lost_when_one_of_two_dask_workers_is_killed_mid_run(tmp_path):
     for repetitions in (2, 3):
         save(tmp_path / f"sub-{repetitions}_task-rest.mrd", repetitions=repetitions)
-    dask, contact, tree = [sys.executable, "-m", "dask"], tmp_path / "scheduler.json", tmp_path / "bids"
-    loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    with ExitStack() as stack:
-        scheduler = stack.enter_context(
-            started(*dask, "scheduler", *loopback, "--port", 0, "--scheduler-file", contact)
-        )
-        until(lambda: contact.exists() and contact.read_text().endswith("}"))
-        address = read_json(contact)["address"]
-        worker = [*dask, "worker", address, *loopback, "--nthreads", 1, "--no-nanny", "--local-directory", tmp_path]
+    tree = tmp_path / "bids"
+    with dask_scheduler(tmp_path) as (scheduler, address), ExitStack() as stack:
+        worker = [*DASK, "worker", address, *LOOPBACK, "--nthreads", 1, "--no-nanny", "--local-directory", tmp_path]
         workers = [stack.enter_context(started(*worker)) for _ in range(2)]
         batch = stack.enter_context(started(*COMMAND, "batch", tmp_path, "-o", tree, "--scheduler", address))
         victim = until(lambda: next(filter(reconstructing, workers), None))
@@ -192,3 +185,24 @@ def test_nothing_is_lost_when_one_of_two_dask_workers_is_killed_mid_run(tmp_path
         assert {socket.laddr.ip for process in alive for socket in process.net_connections()} == {"127.0.0.1"}
     assert [nibabel.load(path).shape[3] for path in sorted(tree.glob("sub-*/func/*.nii.gz"))] == [2, 3]
     assert [row["status"] for row in summary(tree).values()] == ["done", "done"]
+
+
+def test_the_death_of_the_scheduler_gets_one_plain_message(tmp_path):
+    save(scan := tmp_path / "sub-01_task-rest.mrd")
+    with dask_scheduler(tmp_path) as (scheduler, address):
+        arguments = [*COMMAND, "batch", scan, "-o", tmp_path / "bids", "--scheduler", address]
+        with started(*arguments, stderr=subprocess.PIPE, text=True) as batch:
+            assert "no workers" in batch.stderr.readline()
+            until(lambda: list(tmp_path.rglob(".work-*")))
+            scheduler.kill()
+            (message,) = batch.communicate(timeout=240)[1].splitlines()
+    assert (batch.returncode, message.startswith("Error: The Dask scheduler"), "is gone" in message) == (1, True, True)
+
+
+def test_a_scheduler_without_epitracr_is_named(tmp_path):
+    save(scan := tmp_path / "sub-01_task-rest.mrd")
+    without = "import sys, runpy; sys.modules['epitracr'] = None; runpy.run_module('dask', run_name='__main__')"
+    with dask_scheduler(tmp_path, [sys.executable, "-c", without]) as (_, address):
+        done = command("batch", scan, "-o", tmp_path / "bids", "--scheduler", address, text=True)
+    assert done.returncode == 1
+    assert done.stderr == "Error: The Dask scheduler and every worker need epitracr too. Install it there.\n"

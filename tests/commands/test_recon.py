@@ -35,7 +35,10 @@ def scan(tmp_path):
 @contextmanager
 def piped_recon(output, *options):
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    # A shell's background job ignores SIGINT. A child inherits that, but not a handler.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     with subprocess.Popen([*COMMAND, "recon", "-", "-o", output, *options], bufsize=0, **pipes) as process:
+        signal.signal(signal.SIGINT, before)
         watchdog = Timer(300, process.kill)
         watchdog.start()
         try:

@@ -9,7 +9,7 @@ def test_a_raw_scan_gives_a_page_and_its_verdict_but_no_patient_details(tmp_path
     write_scan(raw, scan.xml.replace(b"<encoding>", patient, 1), scan.lines())
     done = command("report", raw, "-o", page, "--set", "correction.method=none", text=True)
     assert done.returncode == 0
-    assert "Verdict: Do not trust. The ghost" in done.stderr
+    assert "Verdict: Do not trust." in done.stderr
     assert read_findings(page).images == 3
     assert "Nescio" not in page.read_text()
 

@@ -65,3 +65,38 @@ def test_a_malformed_table_is_refused(tmp_path, text, words):
     (tmp_path / "runs.csv").write_text(text)
     with pytest.raises(UsageError, match=words):
         plan([tmp_path / "runs.csv"])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "file,subject,task,run,notes\nraw/a.h5,01,rest,1,moved a lot",
+        "file,subject,task,run,\nraw/a.h5,01,rest,1,",
+        "file,subject,task,run\nraw\\a.h5,01,rest,1.0",
+        'Pilot study;;;\n\nFile;Participant ID;Task;Run\n# left out\n"raw/a.h5"; "sub-01";rest;1,0\n;;;',
+    ],
+)
+def test_what_people_and_spreadsheets_add_to_a_table_changes_nothing(tmp_path, text):
+    (tmp_path / "runs.csv").write_text(text)
+    (run,) = plan([tmp_path / "runs.csv"])
+    assert (run.scan, run.stem, run.fault) == (tmp_path / "raw/a.h5", "sub-01_task-rest_run-1_bold", "")
+
+
+def test_each_kind_of_scan_has_its_folder(tmp_path):
+    names = ["acq-a_dwi", "acq-a_sbref", "dir-PA_epi", "run-1", "run-1_sbref", "task-motor_dir-PA_epi", "epi"]
+    runs = plan([folder_of(tmp_path, *(f"sub-01_{name}.dat" for name in names))], task="rest")
+    assert [f"{run.folder.name}/{run.stem}" for run in runs if not run.fault] == [
+        "dwi/sub-01_acq-a_dwi",
+        "dwi/sub-01_acq-a_sbref",
+        "fmap/sub-01_dir-PA_epi",
+        "func/sub-01_task-rest_run-1_bold",
+        "func/sub-01_task-rest_run-1_sbref",
+        "fmap/sub-01_acq-motor_dir-PA_epi",
+    ]
+    assert "no direction" in runs[3].fault
+
+
+def test_a_sequence_serves_the_scan_of_its_name_or_all_with_its_entities(tmp_path):
+    names = ["sub-01_run-1.dat", "sub-01_run-2.dat", "sub-01_run-2.seq", "sub-01_sequence.seq", "other.seq"]
+    runs = plan([folder_of(tmp_path, *names)], task="rest")
+    assert [run.given["sequence"].name for run in runs] == ["sub-01_sequence.seq", "sub-01_run-2.seq"]

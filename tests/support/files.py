@@ -1,12 +1,18 @@
 """Small scans and images for the tests of reading and writing, and the command line as a user runs it."""
 
+import json
+import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
+import pytest
 
 from epitracr.data.headers import IMAGE_HEAD
 from epitracr.data.messages import Image
+from epitracr.formats.sinks import write_scan
 from epitracr.simulate import Protocol, simulate
 
 COMMAND = [sys.executable, "-m", "epitracr"]
@@ -14,6 +20,25 @@ COMMAND = [sys.executable, "-m", "epitracr"]
 
 def small_scan(**changes):
     return simulate(Protocol(**{"matrix": (32, 32), "coils": {"count": 4}, "repetitions": 3, **changes}))
+
+
+def save(path, **changes):
+    scan = small_scan(**changes)
+    write_scan(path, scan.xml, scan.lines(), overwrite=True)
+    return scan
+
+
+def validated(tree):
+    """Return the BIDS validator's summary of a tree in which it finds no error."""
+    places = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
+    if not (validator := shutil.which("bids-validator-deno", path=places)):
+        pytest.skip("bids-validator-deno is not installed")
+    environment = {**os.environ, "DENO_NO_UPDATE_CHECK": "1"}
+    found = json.loads(
+        subprocess.run([validator, "--json", tree], capture_output=True, timeout=300, env=environment).stdout
+    )
+    assert [issue for issue in found["issues"]["issues"] if issue["severity"] == "error"] == []
+    return found["summary"]
 
 
 def each_line(blocks):

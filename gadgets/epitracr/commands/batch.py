@@ -8,23 +8,23 @@ from typing import Annotated
 import typer
 
 from epitracr.commands.display import say
-from epitracr.commands.options import Config, Overrides, settings_from
+from epitracr.commands.options import ChainOptions, bundled
 from epitracr.errors import UsageError
 
 
+@bundled
 def batch(
     inputs: Annotated[
         list[Path],
         typer.Argument(
             metavar="INPUT...",
             help="Scans named like sub-01_task-rest_run-1.h5, folders of them, or a .tsv or .csv table with the "
-            "columns file, subject and task, and optionally session, run, reference and noise.",
+            "columns file, subject and task, and optionally session, run, suffix, reference and noise.",
             readable=False,
         ),
     ],
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FOLDER", help="The top of the BIDS tree.")],
-    config: Config = None,
-    overrides: Overrides = None,
+    chain: ChainOptions,
     task: Annotated[str | None, typer.Option(metavar="LABEL", help="The task of runs that name none.")] = None,
     jobs: Annotated[
         int | None, typer.Option("--jobs", "-j", min=1, metavar="N", help="Runs at once. By default one for each core.")
@@ -37,7 +37,7 @@ def batch(
     ] = False,
 ) -> None:
     """Reconstruct many runs into a BIDS tree. Run it again to resume."""
-    settings = settings_from(config, overrides)
+    settings, host = chain.settings(), chain.host()
     if jobs and scheduler:
         raise UsageError("--jobs is for this machine. On a cluster, each worker takes one run for each of its threads.")
     if output.exists() and not output.is_dir():
@@ -55,8 +55,8 @@ def batch(
         verdict = f" Verdict: {outcome.verdict}." if outcome.verdict else ""
         say(f"[{next(numbers)}/{len(runs)}] {outcome.run or outcome.file}: {state}.{verdict} {outcome.message}".strip())
 
-    with dask_pool(scheduler) if scheduler else local_pool(jobs) as pool:
-        statuses = Counter(outcome.status for outcome in run_batch(runs, tree, settings, pool, show))
+    with dask_pool(scheduler) if scheduler else local_pool(jobs, host.workers) as pool:
+        statuses = Counter(outcome.status for outcome in run_batch(runs, tree, settings, host, pool, show))
     say(f"{', '.join(f'{number} {status}' for status, number in statuses.items())}. Summary: {tree.summary}")
     if statuses["done"] < len(runs):
         raise typer.Exit(1)

@@ -6,7 +6,7 @@ import numpy as np
 
 from epitracr.data.arrays import Real
 from epitracr.data.description import ScanDescription
-from epitracr.formats.nifti.geometry import by_position
+from epitracr.formats.series.geometry import by_position
 from epitracr.protocol.encoding_space import says_epi
 from epitracr.quality.record import RunRecord
 from epitracr.quality.slice_record import SliceRecord

@@ -16,7 +16,7 @@ import numpy as np
 from epitracr.data.arrays import Real
 from epitracr.data.frame import Notice
 from epitracr.data.result import Result
-from epitracr.formats.nifti.geometry import Plane
+from epitracr.formats.series.geometry import Plane
 from epitracr.quality.registration import Template
 
 DISPLACEMENT_LIMIT_MM = 0.5

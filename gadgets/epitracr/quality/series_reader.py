@@ -20,8 +20,8 @@ from epitracr.errors import InputError
 from epitracr.formats.nifti.file import read_nifti
 from epitracr.formats.nifti.names import DERIVATIVES, SeriesName
 from epitracr.formats.nifti.sidecar import OWN_FIELD, VERSION
-from epitracr.formats.nifti.stack import Variant
 from epitracr.formats.nifti.table import estimates_in, key_in, number_in, read_frames, warnings_in
+from epitracr.formats.series.stack import Variant
 from epitracr.quality.report import SettingValues
 
 

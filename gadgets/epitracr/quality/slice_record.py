@@ -8,7 +8,7 @@ import numpy as np
 from epitracr.data.arrays import Mask, Real
 from epitracr.data.result import Result, Separation
 from epitracr.errors import InputError
-from epitracr.formats.nifti.geometry import Plane
+from epitracr.formats.series.geometry import Plane
 from epitracr.quality.ghost import MovingOutline, ghost_figures
 from epitracr.quality.motion import MOST_DUMMIES, TISSUE, is_sound, magnitude_of
 from epitracr.quality.stability import Squares, Trend, Weisskoff

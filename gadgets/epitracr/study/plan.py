@@ -1,23 +1,24 @@
 """Which runs a study has, and what each is called: from BIDS-like names or from a table."""
 
-import csv
-import io
 import os
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from epitracr.errors import UsageError
-from epitracr.formats.mrd.xml import decode_text
-from epitracr.formats.nifti.names import ENTITIES, bold_stem, entities_in
+from epitracr.errors import InputError, UsageError
+from epitracr.formats.nifti.names import ENTITIES, bids_stem, entities_in
+from epitracr.formats.sources import open_scan
+from epitracr.study.table import path_in, read_runs, whole_number
 
-_SCANS = (".h5", ".hdf5", ".mrd", ".ismrmrd")
+_SCANS = (".h5", ".hdf5", ".mrd", ".ismrmrd", ".dat")
 _TABLES = (".tsv", ".csv")
-_AIDS = ("reference", "noise", "maps")
-_LONG_NAMES = {"subject": "sub", "session": "ses", "acquisition": "acq", "direction": "dir"}
+_AIDS = ("reference", "noise", "maps", "sequence")
 _NUMBERED = ("run", "echo", "chunk")
+_DATA_TYPES = {"bold": "func", "dwi": "dwi", "epi": "fmap", "sbref": "func"}
+"""The folder of each BIDS suffix. A single-band reference lies beside the run that it serves."""
 
 
 @dataclass(frozen=True)
@@ -28,21 +29,24 @@ class Run:
     entities: Mapping[str, str]
     given: Mapping[str, Path] = field(default_factory=dict)
     """By the name of the option of `recon`."""
+    suffix: str = "bold"
+    measurement: str = ""
+    data_type: str = "func"
     fault: str = ""
     """Why the run cannot be given a name. Such a run is reported and never started."""
 
     @property
     def stem(self) -> str:
-        return bold_stem(self.entities)
+        return bids_stem(self.entities, self.suffix)
 
     @property
     def folder(self) -> Path:
         """Below the top of the tree."""
-        return Path(*(f"{key}-{self.entities[key]}" for key in ("sub", "ses") if key in self.entities), "func")
+        return Path(*(f"{key}-{self.entities[key]}" for key in ("sub", "ses") if key in self.entities), self.data_type)
 
 
 def plan(inputs: Iterable[Path], task: str | None = None) -> list[Run]:
-    """List the runs in folders, scan files and tables. `task` serves runs that name none."""
+    """List the runs in folders, scan files and tables. `task` serves functional runs that name none."""
     named: dict[Path, dict[str, str]] = {}
     runs: list[Run] = []
     for path in (Path(os.path.normpath(path.absolute())) for path in inputs):
@@ -55,10 +59,33 @@ def plan(inputs: Iterable[Path], task: str | None = None) -> list[Run]:
     runs += _from_names(named)
     if not runs:
         raise UsageError(f"There are no runs. In a folder, the names of scans must end in {', '.join(_SCANS)}.")
-    if task:
-        runs = [replace(run, entities={"task": task, **run.entities}) for run in runs]
+    runs = [replace(run, suffix="dwi") if run.suffix == "bold" and _is_diffusion(run) else run for run in runs]
+    runs = [_filed(run, runs, task) for run in runs]
     claims = Counter(run.stem.lower() for run in runs)
     return [replace(run, fault=_fault(run, claims[run.stem.lower()])) for run in runs]
+
+
+def _is_diffusion(run: Run) -> bool:
+    """Ask the header. A scan that cannot be opened fails later, with its reason."""
+    with suppress(InputError, OSError):
+        if run.scan.is_file() and "sequence" not in run.given:
+            with open_scan(run.scan, measurement=run.measurement or None) as source:
+                scheme = source.description.diffusion
+                return scheme is not None and any(weighting.b_value for weighting in scheme.weightings)
+    return False
+
+
+def _filed(run: Run, runs: Sequence[Run], task: str | None) -> Run:
+    """Choose the folder. Only functional data have a task; elsewhere `acq` keeps it."""
+    entities, data_type = dict(run.entities), _DATA_TYPES.get(run.suffix, "func")
+    if run.suffix == "sbref":
+        served = [other.suffix for other in runs if entities.items() <= other.entities.items()]
+        data_type = "dwi" if "dwi" in served and "bold" not in served else "func"
+    if data_type == "func":
+        entities = {"task": task, **entities} if task else entities
+    elif (own := entities.pop("task", "")) and run.suffix == "epi":
+        entities["acq"] = own + entities.get("acq", "")
+    return replace(run, entities=entities, data_type=data_type)
 
 
 def _scans_in(folder: Path) -> Iterator[Path]:
@@ -67,50 +94,52 @@ def _scans_in(folder: Path) -> Iterator[Path]:
     for top, folders, files in os.walk(folder, followlinks=True):
         seen.add(Path(top).resolve())
         folders[:] = sorted(name for name in folders if name[0] != "." and Path(top, name).resolve() not in seen)
-        yield from (Path(top, name) for name in sorted(files) if name[0] != "." and name.lower().endswith(_SCANS))
+        found = (Path(top, name) for name in sorted(files) if name[0] != ".")
+        yield from (path for path in found if path.suffix.lower() in _SCANS or path.name.endswith("_sequence.seq"))
 
 
 def _entities(path: Path) -> dict[str, str]:
     return {key: value for part in path.parts for key, value in entities_in(part).items()}
 
 
+def _kind(path: Path) -> str:
+    """Return the last word of a file's name."""
+    return path.stem.rpartition("_")[2].lower()
+
+
+def _suffix_in(path: Path) -> str:
+    """A name that has no suffix may lie in a folder that tells it."""
+    return _kind(path) if _kind(path) in _DATA_TYPES else {"dwi": "dwi", "fmap": "epi"}.get(path.parent.name, "bold")
+
+
 def _from_names(named: Mapping[Path, dict[str, str]]) -> Iterator[Run]:
     """A file such as `sub-01_noise.h5` aids every run that has its entities. The most specific one counts."""
-    kinds = {path: path.stem.rpartition("_")[2].lower() for path in named}
-    given = sorted((path for path in named if kinds[path] in _AIDS), key=lambda path: len(named[path]))
+    aids = sorted((path for path in named if _kind(path) in _AIDS), key=lambda path: len(named[path]))
     for path, entities in named.items():
-        if kinds[path] not in _AIDS:
-            yield Run(path, entities, {kinds[aid]: aid for aid in given if named[aid].items() <= entities.items()})
+        if path not in aids:
+            given = {_kind(aid): aid for aid in aids if named[aid].items() <= entities.items()}
+            beside = {"sequence": path.with_suffix(".seq")} if path.with_suffix(".seq").is_file() else {}
+            yield Run(path, entities, given | beside, _suffix_in(path))
 
 
 def _from_table(path: Path) -> Iterator[Run]:
-    try:
-        text = decode_text(path.read_bytes())
-        delimiter = max(",\t;", key=text.partition("\n")[0].count)
-        rows = [[cell.strip() for cell in row] for row in csv.reader(io.StringIO(text, None), delimiter=delimiter)]
-    except (OSError, csv.Error) as problem:
-        raise UsageError(f"Cannot read the table {path}: {problem}.") from None
-    columns = [_LONG_NAMES.get(name.lower(), name.lower()) for name in (rows[0] if rows else ())]
-    if "file" not in columns or len(set(columns)) < len(columns) or set(columns) - {"file", *ENTITIES, *_AIDS}:
-        raise UsageError(
-            f"The first line of {path} reads {' '.join(columns)[:200]!r}. It must name the column file and, once each, "
-            f"any of {', '.join([*_LONG_NAMES, 'task', 'run', *_AIDS])}."
-        )
-    for number, row in enumerate(rows[1:], 2):
-        cells = {name: cell for name, cell in zip(columns, row, strict=False) if cell not in ("", "n/a")}
-        if any(row[len(columns) :]) or (cells and "file" not in cells):
-            raise UsageError(f"Line {number} of {path} has no file, or more cells than there are columns.")
-        if cells:
-            scan = path.parent / cells["file"]
-            entities = {key: cells[key].removeprefix(f"{key}-") for key in ENTITIES if key in cells}
-            yield Run(scan, entities, {name: path.parent / cells[name] for name in _AIDS if name in cells})
+    for cells in read_runs(path, [*ENTITIES, *_AIDS, "suffix", "measurement"]):
+        scan = path_in(path, cells["file"])
+        entities = {key: whole_number(cells[key].removeprefix(f"{key}-")) for key in ENTITIES if key in cells}
+        given = {name: path_in(path, cells[name]) for name in _AIDS if name in cells}
+        suffix = cells["suffix"].lower().lstrip("_") if "suffix" in cells else _suffix_in(scan)
+        yield Run(scan, entities, given, suffix, whole_number(cells.get("measurement", "")))
 
 
 def _fault(run: Run, claims: int) -> str:
+    if run.suffix not in _DATA_TYPES:
+        return f"Its suffix is {run.suffix!r}. Choose from {', '.join(_DATA_TYPES)}."
     if "sub" not in run.entities:
         return "It has no subject. Name it like sub-01_task-rest.h5, or list it in a table with a subject column."
-    if "task" not in run.entities:
+    if run.data_type == "func" and "task" not in run.entities:
         return "It has no task. Name it like sub-01_task-rest.h5, or give --task or a task column."
+    if run.suffix == "epi" and "dir" not in run.entities:
+        return "It has no direction. Name it like sub-01_dir-PA_epi.h5, or give a direction column."
     for key, value in run.entities.items():
         if not re.fullmatch("[0-9]+" if key in _NUMBERED else "[A-Za-z0-9]+", value):
             return f"BIDS allows only {'digits' if key in _NUMBERED else 'letters and digits'} in {key}, not {value!r}."

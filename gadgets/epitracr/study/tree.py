@@ -15,12 +15,15 @@ from typing import Literal
 from pydantic import TypeAdapter, ValidationError
 
 from epitracr import __version__
+from epitracr.chain.host import Host
 from epitracr.errors import InputError, UsageError
 from epitracr.formats.nifti.names import DERIVATIVES
 from epitracr.formats.nifti.sidecar import OWN_FIELD
 from epitracr.formats.nifti.table import write_table
+from epitracr.formats.outputs import writing
 from epitracr.quality.report import read_findings
 from epitracr.settings import Settings
+from epitracr.study.field_maps import links
 from epitracr.study.plan import Run
 from epitracr.study.worker import Attempt
 
@@ -28,6 +31,7 @@ VERSION = 1
 """Of the state files and the summary."""
 _BIDS_VERSION = "1.10.0"
 _SAMPLED_BYTES = 1 << 16
+_NO_GADGETS = Host()
 
 
 @dataclass(frozen=True)
@@ -60,9 +64,10 @@ class State:
     version: int = VERSION
 
 
-def fingerprint(run: Run, settings: Settings) -> str:
-    """Digest what decides a run's result: the release, the settings, and each input's size, date and two ends."""
-    digest = hashlib.sha256(f"{__version__} {settings.model_dump_json()}".encode())
+def fingerprint(run: Run, settings: Settings, host: Host = _NO_GADGETS) -> str:
+    """Digest what decides a result: release, settings, the gadgets' names, and each input's size, date and two ends."""
+    choices = __version__, settings.model_dump_json(), run.measurement, host.before, host.after
+    digest = hashlib.sha256(repr(choices).encode())
     for role, path in sorted({"scan": run.scan, **run.given}.items()):
         if not path.is_file():
             raise InputError(f"There is no file {path}.")
@@ -108,7 +113,7 @@ class Tree:
     def publish(self, run: Run, digest: str, made: Attempt) -> Outcome:
         """Move a finished run into place. If this is cut short, the next batch does the run again."""
         moves = {
-            file: (run.folder if file.suffix in (".gz", ".json") else DERIVATIVES / run.folder) / file.name
+            file: (run.folder if _is_raw_data(file, run) else DERIVATIVES / run.folder) / file.name
             for file in sorted(made.folder.iterdir())
         }
         outcome, outputs = self._outcome(run, made), [target.as_posix() for target in moves.values()]
@@ -137,12 +142,19 @@ class Tree:
             message += " The tree still holds this run's earlier result."
         return Outcome("" if run.fault else run.stem, "failed", message=message, file=str(run.scan))
 
+    def link_field_maps(self) -> Iterator[str]:
+        """Name in each reversed-blip scan the runs that it serves. Yield a warning for each that serves none."""
+        for sidecar, content in links(self.top):
+            _write_json(sidecar, content)
+            if not content["IntendedFor"]:
+                yield f"{sidecar.stem} serves no run: none in its session is known to have the opposite blips."
+
     def write_summary(self, outcomes: Iterable[Outcome]) -> None:
         """List these runs, and those that earlier batches finished."""
         rows = list(outcomes)
         listed = {row.run for row in rows}
         for path in self.own.glob("sub-*/**/*_state.json"):
-            if path.name.replace("_state.json", "_bold") not in listed and (outcome := _read_state(path).outcome):
+            if (outcome := _read_state(path).outcome) and outcome.run not in listed:
                 rows.append(outcome)
         with _replacing(self.summary) as draft:
             ordered = sorted(rows, key=lambda row: (row.run, row.file))
@@ -153,6 +165,8 @@ class Tree:
         found = read_findings(page)
         sidecars = [json.loads(path.read_bytes())[OWN_FIELD] for path in sorted(made.folder.glob("*.json"))]
         warnings = [text for sidecar in sidecars for text in sidecar["Warnings"]]
+        if run.suffix == "dwi" and not any(made.folder.glob("*.bval")):
+            warnings.append("The scan states no b-values. Add the .bval and .bvec files that BIDS requires.")
         return Outcome(
             run.stem,
             "incomplete" if found.missing else "done",
@@ -186,6 +200,11 @@ class Tree:
 
     def _failed_path(self, run: Run) -> Path:
         return self.own / "failed" / run.stem
+
+
+def _is_raw_data(file: Path, run: Run) -> bool:
+    """BIDS has no place for the single-band reference of a field map."""
+    return file.suffix in (".gz", ".json", ".bval", ".bvec") and not (run.suffix == "epi" and "_sbref." in file.name)
 
 
 def _claim(lock: int, top: Path) -> None:
@@ -226,5 +245,9 @@ def _replacing(path: Path) -> Iterator[Path]:
     """Give a draft that becomes `path` in one step, and only once it is whole."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}")
-    yield draft
-    draft.replace(path)
+    try:
+        with writing(path):
+            yield draft
+            draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

@@ -8,6 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from epitracr.chain.host import Host
 from epitracr.errors import InputError
 from epitracr.settings import Settings
 from epitracr.study.plan import Run
@@ -26,7 +27,7 @@ class Attempt:
     seconds: float
 
 
-def attempt(run: Run, settings: Settings, work: Path) -> Attempt:
+def attempt(run: Run, settings: Settings, host: Host, work: Path) -> Attempt:
     """Run `epitracr recon` into a new folder below `work`. Removing `work` stops it, from whichever machine."""
     if not work.is_dir():
         raise InputError(f"A worker cannot see {work}. Workers need the inputs and the output under the same paths.")
@@ -34,7 +35,11 @@ def attempt(run: Run, settings: Settings, work: Path) -> Attempt:
     command = [sys.executable, "-P", "-m", "epitracr", "recon", str(run.scan)]
     command += ["--output", f"{folder / run.stem}.nii.gz", "--report", f"{folder / run.stem}.html"]
     command += [f"--{name}={path}" for name, path in run.given.items()]
+    command += [f"--measurement={run.measurement}"] * bool(run.measurement) + [f"--workers={host.workers or 1}"]
+    command += [*(f"--before={name}" for name in host.before), *(f"--after={name}" for name in host.after)]
     command += [f"--set={name}.{key}={value}" for name, section in settings for key, value in section]
+    if settings.output.dtype == "complex64":  # BIDS keeps magnitude and phase in files of their own.
+        command.append("--set=output.phase=true")
     log = folder / f"{run.stem}.log"
     with (
         log.open("wb") as file,

@@ -86,6 +86,6 @@ def entities_in(name: str) -> dict[str, str]:
     return {key: value for key, _, value in pairs if key in ENTITIES and value}
 
 
-def bold_stem(entities: Mapping[str, str]) -> str:
-    """Return the name of a BOLD run, without an extension."""
-    return "_".join([*(f"{key}-{entities[key]}" for key in ENTITIES if key in entities), "bold"])
+def bids_stem(entities: Mapping[str, str], suffix: str) -> str:
+    """Return a name without an extension."""
+    return "_".join([*(f"{key}-{entities[key]}" for key in ENTITIES if key in entities), suffix])
