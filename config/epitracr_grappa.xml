@@ -16,6 +16,8 @@
       <configuration>
         <!-- Any setting that `epitracr config` lists. -->
         <property name="correction.method" value="tracr"/>
+        <!-- As EPICorr does. It brings the images closer to a Cartesian reference. -->
+        <property name="correction.off_resonance" value="remove"/>
       </configuration>
     </external>
     <gadget><dll>gadgetron_epi</dll><classname>OneEncodingGadget</classname></gadget>

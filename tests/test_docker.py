@@ -24,6 +24,12 @@ def test_the_openrecon_label_is_the_description_of_this_version():
     assert {value["id"] for value in config["values"]} <= set(preset_names())
 
 
+def test_only_the_openrecon_build_runs_as_root():
+    *_, server, openrecon, default = (DOCKER / "Dockerfile").read_text().split("\nFROM ")
+    assert "ARG RUN_AS=10001\nUSER ${RUN_AS}\n" in server
+    assert (openrecon.strip(), default.strip()) == ("server AS openrecon\nUSER root", "server")
+
+
 def test_compose_publishes_on_loopback_only_and_mounts_the_scan_read_only():
     services = yaml.safe_load((DOCKER / "compose.yaml").read_text())["services"]
     assert services["server"]["ports"] == ["127.0.0.1:9002:9002"]

@@ -17,6 +17,7 @@ from epitracr.encoding import partial_fourier
 from epitracr.encoding.resample import resample
 from epitracr.protocol.encoding_space import encoding_of, is_turned, oversampling
 from epitracr.protocol.sampling import is_partial_fourier, sampling_of
+from epitracr.protocol.vendors import vendor_of
 from epitracr.settings import Settings
 
 _FILLS = {"homodyne": partial_fourier.homodyne, "pocs": partial_fourier.pocs}
@@ -98,6 +99,8 @@ def _result(
     item: Corrected, scale: Scale, description: ScanDescription, settings: Settings, number: int, *, turned: bool
 ) -> Result:
     frame = item.frame
+    if vendor_of(description).turned:  # Its signal turns the other way, in k-space and under a field alike.
+        item = replace(item, estimates=replace(item.estimates, field_hz=tuple(-hz for hz in item.estimates.field_hz)))
     sampling = sampling_of(frame, turned=turned)
     encoding = encoding_of(description, frame.heads)
     image, clipped = labelled(item, encoding, sampling, scale, settings.correction.method, number)

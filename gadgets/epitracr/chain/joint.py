@@ -64,7 +64,7 @@ class _Stacks(Generic[_Output]):
             estimate = methods.estimate(observations, previous, self._context.settings.correction)
             for state, observation in stack:
                 outcome = conclude(state, observation, estimate, self._context)
-                outputs += [*notices_of(outcome), *self._context.deliver(state, outcome)]
+                outputs += [*notices_of(outcome, self._context.settings), *self._context.deliver(state, outcome)]
         if estimate.source != "previous" or series not in self._previous:
             self._previous[series] = estimate
         return outputs

@@ -31,7 +31,7 @@ def route(description: ScanDescription, blocks: Iterable[Lines]) -> Iterator[Str
     """
     shots, images = ShotMarker(), _ImageLines(description)
     counts: Counter[Kind] = Counter()
-    scheme = description.diffusion
+    scheme, skipped = description.diffusion, 0
     for kind, key, lines in split(blocks, scheme.counter if scheme else None):
         counts[kind] += len(lines)
         key = images.volumes.without_counter(key) if images.volumes else key
@@ -40,12 +40,17 @@ def route(description: ScanDescription, blocks: Iterable[Lines]) -> Iterator[Str
         if kind is Kind.NOISE:
             yield Stretch(kind, key, lines)
         elif kind not in (Kind.IMAGE, Kind.EMBEDDED):
+            skipped += len(lines) * (kind is Kind.REFERENCE)
             yield from shots.mark(kind, key, lines)
         elif images.admit(lines):
             if kind is Kind.EMBEDDED:
                 yield from shots.mark(Kind.REFERENCE, key, lines)
             for item in shots.mark(kind, key, lines):
-                yield from images.numbered(item) if isinstance(item, Stretch) else (item,)
+                if isinstance(item, Stretch):
+                    yield from images.numbered(replace(item, skipped=skipped) if skipped else item)
+                else:
+                    yield item
+            skipped = 0
     if images.strays:
         yield Notice("warning", f"{images.strays} lines of another encoding space are no reference and were left out.")
     if images.space is None:

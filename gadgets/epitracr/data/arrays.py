@@ -4,7 +4,9 @@ Axes
     Raw lines are [line, coil, sample], with samples in time order for both polarities.
     Hybrid lines, after the readout transform, are [line, x, coil].
     Images are [y, x]; coil images and coil maps are [y, x, coil].
-    Folded arrays (see `segmented`) are [cell, x, set, coil] for data and [cell, x, alias, ...] for pixels.
+    A slice group puts its slices first, as [band, y, x, ...]. Without multiband there is one band.
+    Folded arrays (see `segmented`) are [cell, x, set, coil] for data and [cell, x, pixel, ...] for images,
+    where a pixel is one alias of one band.
 
 Units
     x and y are in fields of view (FOV) from the centre pixel N // 2. Along x that is the FOV

@@ -50,11 +50,12 @@ class Echoes:
         return places_in_shots(self.shot) if self.places is None else self.places
 
 
-def places_in_shots(shot: Index) -> Index:
-    """Count the lines of each shot from 0, in order of arrival."""
+def places_in_shots(shot: Index, skipped: Index | int = 0) -> Index:
+    """Count the echoes of each shot from 0, in order of arrival. Before each line, `skipped` others were read."""
     order = np.argsort(shot, kind="stable")
+    elapsed = np.cumsum((np.ones(len(shot), np.intp) + skipped)[order])
     places = np.empty(len(shot), np.intp)
-    places[order] = np.arange(len(shot)) - np.searchsorted(shot[order], shot[order])
+    places[order] = elapsed - elapsed[np.searchsorted(shot[order], shot[order])]
     return places
 
 

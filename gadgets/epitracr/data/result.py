@@ -20,7 +20,7 @@ class Estimates:
     """One standard deviation; NaN where the method gives none."""
     phase_error: Real
     source: str
-    """Where the values come from: `fit`, `navigator`, `previous` or `none`."""
+    """Where the values come from: `fit`, `shared`, `navigator`, `edges`, `neighbour`, `previous` or `none`."""
     steps: int = 0
     """Iterations that the solver took."""
     unexplained: float = float("nan")

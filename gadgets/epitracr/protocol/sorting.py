@@ -80,7 +80,9 @@ class EpiSorter:
             np.concatenate([self.polarity.marked(stretch.lines) for stretch in stretches]),
             _starts(stretches),
         )
-        key = steps.tobytes(), marked.tobytes(), starts
+        skipped = np.zeros(len(steps), np.intp)
+        skipped[_places(stretches)[:-1]] = [stretch.skipped * bool(embedded) for stretch in stretches]
+        key = steps.tobytes() + skipped.tobytes(), marked.tobytes(), starts
         if key not in self._orders:
             if len(self._orders) == _ORDERS:
                 self._orders.clear()
@@ -89,7 +91,7 @@ class EpiSorter:
             reverse = self.polarity.of_echoes(marked, shot)
             kept = np.isin(steps, lattice(steps.tolist(), embedded))
             shift = self.rows.shift(steps[kept])
-            places = None if kept.all() else places_in_shots(shot)[kept]
+            places = None if kept.all() and not skipped.any() else places_in_shots(shot, skipped)[kept]
             echoes = Echoes((), steps[kept] - self.rows.centre - shift, reverse[kept], shot[kept], places)
             self._orders[key] = _Order(echoes, shot, None if kept.all() else kept, shift)
         return self._orders[key]

@@ -39,6 +39,8 @@ class Stretch:
     diffusion: Diffusion | None = None
     dummy_lines: int = 0
     """Of each slice and echo, before the series began."""
+    skipped: int = 0
+    """The lines of the reference alone that came directly before these. Within a train they take time too."""
 
     @property
     def steps(self) -> Index:
@@ -48,7 +50,7 @@ class Stretch:
     def part(self, start: int, stop: int) -> Self:
         """Return some of the lines. The navigators stay with the first."""
         if start:
-            return replace(self, lines=self.lines[start:stop], navigators=None, starts_shot=False)
+            return replace(self, lines=self.lines[start:stop], navigators=None, starts_shot=False, skipped=0)
         return self if stop == len(self.lines) else replace(self, lines=self.lines[:stop])
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from epitracr.coils.sensitivities import OBJECT_LEVEL, WINDOW, estimate_maps, support_penalty
 from epitracr.coils.unfolding import SENSE_PENALTY
 from epitracr.data.arrays import Complex, Index, Real, positions, root_sum_of_squares
-from epitracr.encoding.phase import DELAY, corrections, mismatch
+from epitracr.encoding.phase import DELAY, corrections, difference, mismatch
 from epitracr.encoding.readout import is_ramp_sampled
 from epitracr.encoding.sense import Projection, Sense
 from epitracr.tracr import shot_phase
@@ -38,6 +38,8 @@ _FEW_COILS = 2
 _MAX_ROUNDS = 14
 _CONVERGED = 0.003
 """Radians: the RMS change of the correction over the object at which the rounds end. It is a ghost of 0.15%."""
+_PARALLEL, _SLOWEST = 0.98, 0.9
+"""The cosine from which two steps have one direction, and the largest ratio of their sizes. 0.86 was seen."""
 _LEAST_GAIN = 0.05
 """A term must remove this share of the noise energy in the image to be kept."""
 _MAP_FAULTS = (0.025, 1e-4)
@@ -113,6 +115,29 @@ def _change(old: Phases, new: Phases, magnitude: Real) -> float:
     return total
 
 
+class _Creep:
+    """Maps that are made from the frame absorb most of a shot's phase, so each round finds only a share of the rest.
+
+    While the steps keep their direction and shrink evenly, this takes their whole series at once (Aitken).
+    """
+
+    def __init__(self) -> None:
+        self._last: Real | None = None
+
+    def ahead(self, before: Phases, after: Phases) -> Phases:
+        last, self._last = self._last, None
+        if before.shots is None or after.shots is None or before.shots.basis != after.shots.basis:
+            return after
+        step = after.shots.weights - before.shots.weights
+        if last is not None and np.vdot(step, last) > _PARALLEL * np.linalg.norm(step) * np.linalg.norm(last):
+            ratio = min(float(np.linalg.norm(step) / np.linalg.norm(last)), _SLOWEST)
+            rest = ratio / (1 - ratio)
+            shots = replace(after.shots, weights=after.shots.weights + rest * step)
+            return replace(after, errors=after.errors + rest * difference(after.errors, before.errors), shots=shots)
+        self._last = step
+        return after
+
+
 _Operator: TypeAlias = Callable[[Phases, int], tuple[Sense, Real]]
 """Gives a round's operator, with the slow terms, and the image [band, y, x] that outlines it."""
 
@@ -127,6 +152,7 @@ def _rounds(
     slow = (model.terms or (model.own_errors and len(shifts) > 1)) and segments.share.min() == 1
     slow = slow and segments.reverse.any() and not segments.reverse[0]
     shots = model.shot_phase and shot_phase.can_fit(segments, len(shifts), frame.mixed.shape[2])
+    creep = _Creep()
     for number in range(_MAX_ROUNDS):
         before, (sense, magnitude) = phases, operator(phases, number)
         data = Projection(sense, frame.folded(phases.lag)[:, columns])
@@ -146,8 +172,10 @@ def _rounds(
         if slow:
             errors, terms = fit_slow_terms(data, phases.errors, phases.terms, model.terms, least)
             phases = replace(phases, errors=errors, terms=terms)
-        if number >= max(first, lag_round) and _change(before, phases, magnitude) < _CONVERGED:
+        enough = _CONVERGED if phases.shots is None else _CONVERGED / 3  # See `_Creep`.
+        if number >= max(first, lag_round) and _change(before, phases, magnitude) < enough:
             break
+        phases = creep.ahead(before, phases)
     return FirstFit(phases, magnitude, steps), cost
 
 

@@ -96,7 +96,7 @@ def _estimates(outcome: Outcome, band: int) -> Estimates:
     deviations[segments.sets] = np.nan if estimate.deviation is None else estimate.deviation
     spacing, hertz = observation.frame.echo_spacing, []
     if spacing and outcome.shot_drift is not None:
-        hertz = (outcome.shot_drift[:, band] / (2 * np.pi * spacing)).tolist()
+        hertz = (outcome.shot_drift[:, band] / (-2 * np.pi * spacing)).tolist()  # A higher field turns it back.
     return Estimates(
         delay=values[:, DELAY],
         phase=wrap(values[:, PHASE]),

@@ -159,7 +159,7 @@ def _cause(outcome: Outcome, unexplained: float, artefact: float, settings: Sett
     return f"{seen} {advice}"
 
 
-def notices_of(outcome: Outcome) -> list[Notice]:
+def notices_of(outcome: Outcome, settings: Settings) -> list[Notice]:
     """Return what is said once, when a group is calibrated."""
     observation, notices = outcome.observation, []
     if not observation.calibrated:
@@ -172,6 +172,10 @@ def notices_of(outcome: Outcome) -> list[Notice]:
                 f"{name}: the data fit the {calibration.rejected[0]} badly, so maps from the scan itself are used. "
                 "Check that coils, slices and head position are the same.",
             )
+        )
+    if settings.correction.off_resonance == "remove" and observation.frame.kspace.navigators is None:
+        notices.append(
+            Notice("warning", f"{name} has no navigators to measure its off-resonance, which therefore stays.")
         )
     if outcome.estimate.source == calibration.fit.support and (what := _STEPPED_DOWN.get(calibration.fit.support)):
         notices.append(Notice("info", f"{name}: the data do not support {what}."))

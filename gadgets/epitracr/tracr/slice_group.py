@@ -96,7 +96,7 @@ def step(
         other, again = _calibrated(state, frame, context, observation.drift)
         if (trial := _correct(other, again, context)).passed:
             state, outcome = other, trial
-    return state, [*notices_of(outcome), *context.deliver(state, outcome)]
+    return state, [*notices_of(outcome, context.settings), *context.deliver(state, outcome)]
 
 
 def _correct(state: GroupState, observation: Observation, context: Context[_Output]) -> Outcome:

@@ -24,15 +24,16 @@ def blips_of_reference(stack: Sequence[Centre], heights: Real, groups: int, step
     meet: the last slice of one and the first of the next are neighbours in the head.
     """
     tried = np.unique(np.linspace(0, len(stack) - 1, _TRIED_SLICES).round().astype(int))
-    stack = without_ghosts(stack)
 
     def spread(blips: Blips) -> float:
-        unblipped = (stack[rank].without(blips.phase(stack[rank].number, heights[rank])) for rank in tried)
-        return sum(float(magnitude(replace(one, lines=one.lines[:, ::3])).sum()) for one in unblipped)
+        """The blips' ghosts would mislead the search for the odd/even one, so they go first."""
+        unblipped = [stack[rank].without(blips.phase(stack[rank].number, heights[rank])) for rank in tried]
+        return sum(float(magnitude(replace(one, lines=one.lines[:, ::3])).sum()) for one in without_ghosts(unblipped))
 
     present = [Blips(step, start, from_isocentre=True) for step in steps if step for start in range(step.denominator)]
     if present and spread(best := min(present, key=spread)) < _CLEARLY_SPARSER * spread(Blips()):
         return best
+    stack = without_ghosts(stack)
 
     def unshifted(rank: int, step: Fraction, bands: int) -> Centre:
         return stack[rank].without(Blips(step).phase(stack[rank].number, bands))
