@@ -57,3 +57,10 @@ def test_an_unaccelerated_scan_keeps_its_reference_to_itself():
     scan, (lines,) = through_the_chain(shots=2, reference={"lines": 16})
     assert any(flagged(block.head, Flag.CALIBRATION).any() for block in scan.lines())
     assert not flagged(lines.head, Flag.CALIBRATION).any()
+
+
+def test_the_lines_return_to_their_own_coils():
+    scan, (lines,) = through_the_chain()
+    images = np.fft.fftshift(np.fft.ifft2(np.fft.ifftshift(lines.data, (0, 2)), axes=(0, 2)), (0, 2)).swapaxes(0, 1)
+    agreement = np.abs(np.sum(scan.truth.maps[0].conj() * images, axis=0)) / np.linalg.norm(images, axis=0)
+    assert agreement[scan.truth.image[0] > 0.3].min() > 0.99

@@ -1,7 +1,15 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
+from epitracr.chain.pipeline import frames
 from epitracr.coils.whitening import whitening_matrix
+from epitracr.data.frame import Frame
+from epitracr.formats.mrd.header import parse_header
+from epitracr.settings import Settings
+from epitracr.tracr.calibration import Sample
+from support.files import small_scan
 
 
 def covariance(scale=1.0):
@@ -30,3 +38,13 @@ def test_a_copied_channel_is_not_amplified():
 
 def test_few_samples_only_level_the_channels():
     assert whitening_matrix(covariance(), 6) == pytest.approx(np.diag(covariance().diagonal().real ** -0.5))
+
+
+def test_the_correction_sees_noise_that_is_white():
+    """Coils that share their noise at a phase tell a whitening from its conjugate."""
+    scan = small_scan(repetitions=1, coils={"count": 4, "noise_lines": 64}, subject={"weights": (0,)})
+    mixing = (np.eye(4) + 0.8j * np.eye(4, k=1)).astype(np.complex64)
+    lines = [replace(block, data=mixing @ block.data) for block in scan.lines()]
+    frame = next(item for item in frames(parse_header(scan.xml), lines, Settings()) if isinstance(item, Frame))
+    powers = np.linalg.eigvalsh(np.cov(Sample.of(frame).mixed.reshape(-1, 4).T))
+    assert powers[-1] < 1.3 * powers[0]

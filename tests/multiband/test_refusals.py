@@ -23,10 +23,10 @@ def refusal(scan, lines=None, overrides=None, chain=reconstruct):
     return str(raised.value)
 
 
-@pytest.mark.parametrize("repetitions", [1, 3])
+@pytest.mark.parametrize(("factor", "repetitions"), [(2, 1), (3, 3)])
 @pytest.mark.parametrize("layout", ["product", "header"])
-def test_without_a_reference(layout, repetitions):
-    scan = simulate(multiband(repetitions=repetitions, encoding={"layout": layout, "single_band": False}))
+def test_without_a_reference(layout, factor, repetitions):
+    scan = simulate(multiband(factor, repetitions=repetitions, encoding={"layout": layout, "single_band": False}))
     assert "simultaneous multi-slice" in refusal(scan)
 
 

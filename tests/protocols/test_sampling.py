@@ -43,11 +43,13 @@ def test_flyback_that_no_navigators_confirm_brings_a_warning_until_it_is_set():
     assert_right(run(protocol, {"scan.polarity": "flyback"}))
 
 
-def test_the_limits_tell_a_correction_from_none_and_from_the_navigators():
-    error_limit, miss_limit = LIMITS[1]
-    assert run(small(), {"correction.method": "none"}).error > 5 * error_limit
-    navigators = run(small(), {"correction.method": "navigator"})
-    assert min(navigators.delay_miss, navigators.phase_miss) > 2 * miss_limit
+@pytest.mark.parametrize("acceleration", LIMITS)
+def test_the_limits_tell_a_correction_from_none_and_from_the_navigators(acceleration):
+    error_limit, miss_limit = LIMITS[acceleration]
+    protocol = small(acceleration=acceleration, reference={}, coils={"count": 16})
+    assert run(protocol, {"correction.method": "none"}).error > 2 * error_limit
+    navigators = run(protocol, {"correction.method": "navigator"})
+    assert min(navigators.delay_miss, navigators.phase_miss) > 1.4 * miss_limit
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import numpy as np
 
 from epitracr.simulate import Protocol
 
-LIMITS = {1: (0.6, 0.025), 2: (0.9, 0.03), 3: (1.8, 0.07), 4: (2.4, 0.25)}
+LIMITS = {1: (0.6, 0.025), 2: (0.9, 0.03), 3: (1.0, 0.03), 4: (1.1, 0.04)}
 """By acceleration: the image's error in percent, and the miss of a delay or phase. The navigators miss by 0.06."""
 
 

@@ -39,13 +39,17 @@ def finish(
     if settings.output.averages == "combine":
         items = combine_averages(items, description, live=live)
     turned, counts = is_turned(description, settings), Counter[bool]()
+    has_signal = False
     for item in with_scale(items, description, dtype):
         if isinstance(item, Notice):
             yield item
         else:
             single_band = item[0].frame.role == "single-band"
             counts[single_band] += 1
+            has_signal |= item[0].check.has_signal
             yield _result(*item, description, settings, counts[single_band], turned=turned)
+    if counts and not has_signal:
+        yield Notice("warning", "The images hold nothing but noise. Check that the RF was on and the coil plugged in.")
 
 
 def filled(image: Complex, frame: Frame, method: str) -> Complex:

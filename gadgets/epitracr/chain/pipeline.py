@@ -28,7 +28,7 @@ from epitracr.data.description import ScanDescription
 from epitracr.data.frame import Confirmed, Frame, Notice
 from epitracr.data.messages import Lines
 from epitracr.data.result import Result
-from epitracr.protocol.encoding_space import says_epi
+from epitracr.protocol.encoding_space import stated_counts
 from epitracr.settings import Settings
 
 _NOTHING = CalibrationData()
@@ -89,9 +89,7 @@ def corrected_lines(
 
 def expected_images(description: ScanDescription, settings: Settings) -> int | None:
     """Return how many images the header promises. It may be wrong, so this is only a hint for progress bars."""
-    encoding = next(filter(says_epi, description.encodings), next(iter(description.encodings), None))
-    counters = ["repetition", "slice", "contrast", "phase", "set"]
+    stated, counters = stated_counts(description), ["repetition", "slice", "contrast", "phase", "set"]
     counters += ["average"] * (settings.output.averages == "separate")
-    if encoding is None or not any(counter in encoding.limits for counter in counters):
-        return None
-    return prod(encoding.count(counter) for counter in counters)
+    counts = [stated[counter] for counter in counters if counter in stated]
+    return prod(counts) if counts else None

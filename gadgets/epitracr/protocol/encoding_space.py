@@ -95,3 +95,9 @@ def check_header(description: ScanDescription, encoding: Encoding) -> None:
     if partitioned and encoding.encoded.matrix[2] > 1:
         raise InputError(NO_3D)
     check_matrix(encoding)
+
+
+def stated_counts(description: ScanDescription) -> dict[str, int]:
+    """Return how many values the header gives each counter of the EPI images. It may be wrong."""
+    encoding = next(filter(says_epi, description.encodings), next(iter(description.encodings), None))
+    return {counter: encoding.count(counter) for counter in encoding.limits} if encoding else {}

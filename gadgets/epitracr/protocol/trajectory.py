@@ -94,10 +94,11 @@ def find_ky_grid(lines: Lines, counters: Index, encoding: Encoding) -> KyGrid | 
     kx, ky = kx_of(lines), ky_of(lines)
     if kx is None or ky is None or not np.isfinite(ky).all() or np.ptp(ky) <= 1e-6 * np.ptp(kx[0]):
         return None
-    usual = [unit.y for unit in _fitting_units(kx[0], encoding, oversampling(encoding, 0)) if unit.y]
+    fitting = [unit for unit in _fitting_units(kx[0], encoding, oversampling(encoding, 0)) if unit.y]
+    usual = [unit.y for unit in fitting]
     counted = float(np.ptp(counters) / np.ptp(ky))
     # Counters in order of arrival miss by a factor of 2 or more, if they miss at all.
-    agrees = any(0.6 < counted / unit < 1.6 for unit in usual)
+    agrees = any(0.6 < counted / unit.y < 1.6 for unit in fitting if math.isclose(unit.x, fitting[0].x, rel_tol=0.1))
     for unit in [counted] * agrees + usual + [counted]:
         steps = (ky - ky[0]) * unit
         whole = np.rint(steps)

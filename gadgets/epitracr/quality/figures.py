@@ -7,7 +7,7 @@ import numpy as np
 from epitracr.data.arrays import Real
 from epitracr.data.description import ScanDescription
 from epitracr.formats.series.geometry import by_position
-from epitracr.protocol.encoding_space import says_epi
+from epitracr.protocol.encoding_space import stated_counts
 from epitracr.quality.record import RunRecord
 from epitracr.quality.slice_record import SliceRecord
 
@@ -124,13 +124,8 @@ class RunFigures:
 
 
 def _counts(run: RunRecord, description: ScanDescription) -> list[Count]:
-    encoding = next(filter(says_epi, description.encodings), next(iter(description.encodings), None))
-    names = {"repetition": "Repetitions", "slice": "Slices", "contrast": "Echoes"}
-    return [
-        Count(name, encoding.count(counter), run.arrived(counter))
-        for counter, name in names.items()
-        if encoding and counter in encoding.limits
-    ]
+    stated, names = stated_counts(description), {"repetition": "Repetitions", "slice": "Slices", "contrast": "Echoes"}
+    return [Count(name, stated[counter], run.arrived(counter)) for counter, name in names.items() if counter in stated]
 
 
 def _with_signal(slices: list[SliceRecord]) -> list[SliceRecord]:

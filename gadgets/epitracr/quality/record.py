@@ -78,7 +78,7 @@ class RunRecord:
         self.motion.add(item)
         if isinstance(item, Notice):
             self.lost += item.level == "lost"
-            self.warnings += item.level == "warning"
+            self.warnings += item.level == "warning" and not item.incomplete  # The counts say that.
             self._note(*[item.text] * (item.level != "info"))
         elif item.single_band:
             self.single_band.setdefault(item.key.slice, magnitude_of(item.image.pixels))

@@ -71,7 +71,7 @@ def _is_diffusion(run: Run) -> bool:
         if run.scan.is_file() and "sequence" not in run.given:
             with open_scan(run.scan, measurement=run.measurement or None) as source:
                 scheme = source.description.diffusion
-                return scheme is not None and any(weighting.b_value for weighting in scheme.weightings)
+                return scheme is not None and {weighting.b_value for weighting in scheme.weightings} != {0}
     return False
 
 

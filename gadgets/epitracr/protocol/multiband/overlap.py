@@ -10,15 +10,17 @@ from epitracr.data.kspace import KSpace
 from epitracr.encoding.readout import mix_coils, readout_operator
 from epitracr.encoding.segmented import Segments
 
-_PATCH = 3
+_PATCH = 2
 _COILS = 12
-OVERLAP = 0.01
-"""TODO"""
+_SINGLE, _OVERLAP = 5.5, 0.001
+"""A coil varies within a patch, which gives a single slice up to 5.2 over its pixels. Made groups add 0.0036 or more
+with a CAIPI shift, and 0.0015 without. Slices that lie close together have the same coil vectors, and add nothing."""
 
 
 def slices_overlap(frames: Sequence[KSpace]) -> bool:
     """Tell whether most of these frames are collapsed."""
-    return bool(np.median([excess_rank(kspace) for kspace in frames[:: len(frames) // 4 + 1]]) > OVERLAP)
+    limit = _OVERLAP + _SINGLE / (frames[0].rows * frames[0].readout.width)
+    return bool(np.median([excess_rank(kspace) for kspace in frames[:: len(frames) // 4 + 1]]) > limit)
 
 
 def excess_rank(kspace: KSpace) -> float:

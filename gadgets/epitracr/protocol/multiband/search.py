@@ -23,7 +23,7 @@ _MOST_COILS = 32
 _TRIED_GROUPS = 3
 """One could be empty, damaged, or at the isocentre, where it has no shared phase."""
 _EXPLAINED = 0.2
-"""TODO"""
+"""The share of the signal that an encoding may leave. The right one leaves 0.02, or 0.05 after 5 mm of motion."""
 _LINE_PRECISION, _COIL_PRECISION = 0.03, 0.1
 """In radians: what the two ways were seen to miss the shared phase by, with motion or each slice's own ghost."""
 

@@ -1,0 +1,74 @@
+"""The judgement of an image, and the steps down to a simpler correction."""
+
+import numpy as np
+import pytest
+
+from _stress.judge import SOUND, WRONG, judge
+from support.protocols import small
+from support.scans import run
+
+BLIND = {"navigators": {"count": 0}}
+
+
+@pytest.mark.parametrize("noise", [0.002, 0.02, 0.08])
+@pytest.mark.parametrize("fields", [{}, {"coils": {"count": 1}}, {"acceleration": 2, "reference": {}}], ids=str)
+def test_noise_is_no_fault(fields, noise):
+    (result,) = run(small(**fields | {"coils": {**fields.get("coils", {}), "noise": noise}})).results
+    assert (result.check.grade, result.warnings) == ("good", ())
+
+
+def test_the_figures_grow_with_the_ghost():
+    checks = [
+        run(small(errors={"delay": 0, "phase": phase}), {"correction.method": "none"}).results[0].check
+        for phase in (0.04, 0.25, 1)
+    ]
+    assert [check.grade for check in checks] == ["good", "check", "bad"]
+    assert checks[1].unexplained == pytest.approx(100 * np.sin(0.25 / 2), rel=0.25)
+    assert checks[0].artefact < 0.25 * checks[1].artefact < 0.1 * checks[2].artefact
+
+
+def test_a_head_that_moved_against_its_reference_is_said_to_on_the_image():
+    (result,) = run(small(acceleration=3, reference={}, subject={"reference_pose": (8, 5, 10)})).results
+    assert result.check.grade != "good"
+    assert "reference" in result.warnings[0]
+    assert result.image.meta["TrACR_Check"] == [result.check.grade]
+
+
+def test_one_coil_and_a_head_that_fills_the_fov_get_no_worse_than_by_the_navigators():
+    protocol = small(coils={"count": 1}, subject={"size": 1.22})
+    assert run(protocol).error < 1.05 * run(protocol, {"correction.method": "navigator"}).error
+
+
+def test_shots_that_the_data_cannot_tell_apart_share_their_errors():
+    protocol = small(matrix=(100, 48), shots=25, coils={"count": 1, "noise": 0.02}, errors={"shot_scatter": 0}, **BLIND)
+    outcome = run(protocol)
+    assert outcome.results[0].estimates.source == "shared"
+    assert outcome.phase_miss < 0.05
+
+
+def test_256_shots():
+    outcome = run(small(matrix=(512, 16), shots=256, coils={"count": 4}, errors={"shot_scatter": 0}, **BLIND))
+    assert not outcome.complaints
+    assert outcome.error < 0.6
+
+
+@pytest.mark.parametrize("phase", [-2.9, 0.5, 2.9])
+def test_the_coils_place_a_head_that_fills_the_fov(phase):
+    outcome = run(small(coils={"count": 16}, subject={"size": 1.22}, errors={"phase": phase}, **BLIND))
+    assert (outcome.error < 0.7, outcome.complaints) == (True, [])
+
+
+def test_the_navigators_place_a_head_that_lies_far_off_centre():
+    assert run(small(subject={"size": 0.4, "centre": (0.3, 0)}, navigators={"count": 3})).error < 0.6
+
+
+def test_a_scan_of_noise_alone_brings_a_warning():
+    assert "nothing but noise" in run(small(subject={"weights": (0,)})).complaints[0]
+
+
+def test_harsh_scans_give_no_wrong_image_without_a_warning():
+    images = [image for seed in range(16) for image in judge(seed) or ()]
+    wrong, sound = [one for one in images if one.error > WRONG], [one for one in images if one.error < SOUND]
+    assert wrong
+    assert all(image.warnings for image in wrong)
+    assert sum(bool(image.warnings) for image in sound) < 0.1 * len(sound)
