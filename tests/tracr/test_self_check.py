@@ -72,3 +72,9 @@ def test_harsh_scans_give_no_wrong_image_without_a_warning():
     assert wrong
     assert all(image.warnings for image in wrong)
     assert sum(bool(image.warnings) for image in sound) < 0.1 * len(sound)
+
+
+def test_no_correction_does_not_pass_for_better_because_the_maps_drop_its_ghost():
+    errors = {"delay": -1.05, "phase": 1.73}
+    outcome = run(small(reference={"kind": "segmented"}, coils={"count": 32}, subject={"size": 1.22}, errors=errors))
+    assert (outcome.results[0].estimates.source, outcome.complaints) == ("fit", [])

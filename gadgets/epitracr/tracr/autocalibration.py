@@ -50,6 +50,9 @@ drew the phases of a real phantom's slices up to 0.17 rad off."""
 _SMOOTHER = 0.99
 """A simpler correction wins if its picture has under this share of the roughness. On the real scans, the ratio is
 never below 0.997."""
+_LOST_SIGNAL = 0.05
+"""The share of the energy that it may leave beyond the fit, where maps are given. They drop a ghost instead of
+showing it, so a picture that has lost half of the signal can still be the smoother one."""
 
 
 @dataclass(frozen=True)
@@ -192,15 +195,18 @@ def _step_down(
     cost: ReducedCost,
     start: Start,
     picture: Callable[[Phases], Complex],
+    most: float = np.inf,
 ) -> FirstFit:
-    """Return the fit, or a simpler correction whose picture is clearly better. The fit's own cost cannot tell."""
+    """Return the fit, or a simpler correction whose picture is clearly better and whose cost is at `most` that."""
     reverse, plain = frame.segments.reverse, SlowTerms.none(fit.phases.terms.shifts)
     images = picture(fit.phases)
     best, limit = replace(fit, magnitude=root_sum_of_squares(images)), _SMOOTHER * roughness(images)
 
     def consider(support: Support, errors: Real | None, *, placed: bool = True) -> None:
         nonlocal best, limit
-        if errors is not None and (rough := roughness(image := picture(Phases(errors, plain)))) < limit:
+        if errors is None or cost.at(errors) > most:
+            return
+        if (rough := roughness(image := picture(Phases(errors, plain)))) < limit:
             best = FirstFit(Phases(errors, plain), root_sum_of_squares(image), fit.steps, support, placed)
             limit = _SMOOTHER * rough
 
@@ -303,4 +309,5 @@ def fit_with_maps(
         return sense.with_sets(sets).with_penalty(outline_penalty(magnitude)), magnitude
 
     fit, cost = _rounds(frame, model, phases, operator, 0, slice(None) if single else columns)
-    return _step_down(frame, replace(fit, steps=fit.steps + steps), cost, start, picture)
+    most = cost.at(fit.phases.errors) + _LOST_SIGNAL * cost.energy
+    return _step_down(frame, replace(fit, steps=fit.steps + steps), cost, start, picture, most)

@@ -263,9 +263,10 @@ def calibrate(sample: Sample, line_phase: Real | None, plan: Plan, sources: Sour
             calibration = replace(_from_frame(sample, frame, plan, start), rejected=(calibration.source, unexplained))
     if navigators is None or not sample.inspection.has_signal:
         return calibration
-    first = segments.shot == 0  # In later shots, motion could explain a difference.
-    fit = calibration.fit
-    miss = mismatch(fit.phases.errors[first], navigators[first], fit.magnitude)
+    fit, shots = calibration.fit, (segments.shot == shot for shot in range(segments.shot[-1] + 1))
+    # Motion could explain a difference between the shots, and noise one in a single shot.
+    within = (np.array([errors[own] - errors[own][:1] for errors in (fit.phases.errors, navigators)]) for own in shots)
+    miss = min(mismatch(ours, theirs, fit.magnitude) for ours, theirs in within)
     return replace(calibration, navigators_disagree=miss > _DISAGREEMENT and len(bands) == 1)
 
 

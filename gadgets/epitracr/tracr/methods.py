@@ -109,7 +109,7 @@ def _without_fit(observation: Observation, found: Estimate, previous: Estimate |
     if previous is not None and previous.usual is not None:
         return Estimate(observation.guess, "previous", warnings=(f"{cause}, so the previous estimate is used.",))
     if (measured := observation.navigators()) is not None:
-        return Estimate(measured, "navigator", warnings=(f"{cause}, so the navigators are used.",))
+        return Estimate(measured, "navigator")
     return replace(found, usual=None, warnings=(f"{cause}, and there are no navigators. It may show a ghost.",))
 
 

@@ -177,6 +177,6 @@ def notices_of(outcome: Outcome, settings: Settings) -> list[Notice]:
         notices.append(
             Notice("warning", f"{name} has no navigators to measure its off-resonance, which therefore stays.")
         )
-    if outcome.estimate.source == calibration.fit.support and (what := _STEPPED_DOWN.get(calibration.fit.support)):
+    if settings.correction.method == "tracr" and (what := _STEPPED_DOWN.get(outcome.estimate.source)):
         notices.append(Notice("info", f"{name}: the data do not support {what}."))
     return notices

@@ -188,14 +188,21 @@ class Search:
         elif singles and self._references:
             trial = bands_alone(steps)
             blips, shifted = fitted(trial, _COIL_PRECISION), True
-        elif singles or self._acceleration == 1:
+        elif singles or (self._acceleration == 1 and self._references[0].echoes.reverse.any()):  # Only EPI has blips.
             blips = blips_of_reference(
                 [self._centre(one) for one in singles or self._references], heights, groups, steps
             )
             shifted = True
         else:
             blips = Blips()
-        return replace(self._encoding(trial, blips), reference_shifted=bool(shifted and blips.step), rival=trial.rival)
+        rival = trial.rival if trial.rival is not None and self._differ(trial, blips.step, trial.rival) else None
+        return replace(self._encoding(trial, blips), reference_shifted=bool(shifted and blips.step), rival=rival)
+
+    def _differ(self, trial: _Trial, step: Fraction, other: Fraction) -> bool:
+        """Tell whether another step would move any slice that holds signal. Noise has a tenth of its size or less."""
+        groups, references = len(self._stack) // trial.factor, self._singles or self._references
+        sizes = np.array([np.abs(self._centre(reference).lines).max() for reference in references])
+        return any((step - other) * int(place // groups) % 1 for place in np.flatnonzero(sizes > 0.1 * sizes.max()))
 
 
 def _of_all(references: list[KSpace | None]) -> list[KSpace]:
