@@ -242,7 +242,7 @@ def fit_without_maps(frame: FirstFrame, model: Model, start: Start) -> FirstFit:
     frame = replace(frame, mixed=np.ascontiguousarray(frame.mixed[..., :_CALIBRATION_COILS]))
     segments, errors, placed = frame.segments, start.navigators, True
     if errors is None or start.search:
-        candidates = [one for one in (sparsest(segments, frame.folded(0.0)), errors) if one is not None]
+        candidates = sparsest(segments, frame.folded(0.0), errors) + ([] if errors is None else [errors])
         images = [frame.coil_images(Phases(one)) for one in candidates]
         best = int(np.argmin([spread(root_sum_of_squares(image)) for image in images]))
         errors, placed = place(segments, candidates[best], images[best], start.navigators, start.neighbour)

@@ -14,10 +14,15 @@ from epitracr.tracr.field import Field
 from epitracr.tracr.observation import Observation
 from epitracr.tracr.picture import Picture
 from epitracr.tracr.self_check import ARTEFACT_LIMIT, BAD, UNEXPLAINED_LIMIT, Background, grade
+from epitracr.tracr.shot_phase import is_rough
 from epitracr.tracr.tracking import Estimate
 
 _LARGEST_WARP = 0.5
 """Pixels. A polynomial that holds in the head can grow without bound beside it."""
+_ROUGH_WEIGHT = 3.0
+"""Diffusion's phases can take up two thirds of what motion against the maps leaves unexplained."""
+_ONE_COIL_WEIGHT = 2.0
+"""One coil leaves nothing unexplained, and the ghosts of several shots lie mostly within the head."""
 _STEPPED_DOWN = {
     "shared": "errors for each shot, so all shots get one delay and phase",
     "navigator": "a fit, so the navigators are used",
@@ -93,9 +98,9 @@ def judge(
         unexplained = observation.operators.residual.unexplained(sets, picture.pixels, picture.hybrid, picture.errors)
         artefacts = background.artefact(images, power)
     doubts = _doubts(outcome, had_signal=had_signal)
-    checks, warnings = [], []
+    checks, warnings, weights = [], [], _weights(outcome)
     for artefact in artefacts.tolist():
-        graded = "bad" if inspection.spike else grade(unexplained, artefact)
+        graded = "bad" if inspection.spike else grade(weights[0] * unexplained, weights[1] * artefact)
         own = doubts
         if graded != "good" and not inspection.damage:
             own = (_cause(outcome, unexplained, artefact, settings, passed_before=passed_before), *doubts)
@@ -105,6 +110,14 @@ def judge(
     return replace(
         outcome, checks=tuple(checks), ghosts=tuple(background.ghost(power).tolist()), warnings=tuple(warnings)
     )
+
+
+def _weights(outcome: Outcome) -> tuple[float, float]:
+    """Return how much the two figures count. Where a fault can hide, what still shows of it counts more."""
+    observation = outcome.observation
+    unasked = is_rough(outcome.estimate.shots) and not observation.is_diffusion_weighted
+    blind = len(observation.calibration.mixing) == 1 and observation.operators.all_sets.shot[-1] > 0
+    return _ROUGH_WEIGHT if unasked else 1, _ONE_COIL_WEIGHT if blind else 1
 
 
 def _doubts(outcome: Outcome, *, had_signal: bool) -> tuple[str, ...]:

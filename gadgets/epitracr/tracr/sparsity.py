@@ -47,17 +47,24 @@ def _best_move(segments: Segments, folded: Complex, errors: Real, group: Mask, d
     return errors + np.outer(group, (_PHASES[phase], delays[delay]))
 
 
-def sparsest(segments: Segments, folded: Complex) -> Real:
-    """Search for the error that all reversed sets share, then for each shot's own."""
-    errors: Real = np.zeros((len(segments.sets), 2))
+def sparsest(segments: Segments, folded: Complex, navigators: Real | None) -> list[Real]:
+    """Return local optima, from searches for the error that all reversed sets share and for each shot's own.
+
+    Shots that differ much in phase can lead the first search astray, so each of the two goes first once.
+    """
     opposed, shots = segments.reverse != segments.reverse[0], segments.shot
-    delays = _SHARED_DELAYS[np.abs(_SHARED_DELAYS) <= folded.shape[1] / 4]
-    for _ in range(_SWEEPS if shots.any() else 1):
-        if opposed.any():
-            errors = _best_move(segments, folded, errors, opposed, delays)
-        for shot in range(1, shots[-1] + 1):
-            errors = _best_move(segments, folded, errors, shots == shot, _OWN_DELAYS)
-    return errors
+    shared = [(opposed, _SHARED_DELAYS[np.abs(_SHARED_DELAYS) <= folded.shape[1] / 4])] * bool(opposed.any())
+    own = [(shots == shot, _OWN_DELAYS) for shot in range(1, shots[-1] + 1)]
+    zeros = np.zeros((len(segments.sets), 2))
+    routes = [(zeros, (shared + own) * (_SWEEPS if own else 1))]
+    if own:
+        routes.append((zeros, (own + shared) * _SWEEPS + own) if navigators is None else (navigators, own))
+    found = []
+    for errors, moves in routes:
+        for group, delays in moves:
+            errors = _best_move(segments, folded, errors, group, delays)
+        found.append(errors)
+    return found
 
 
 def sharpest(segments: Segments, hybrid: Complex) -> Real:

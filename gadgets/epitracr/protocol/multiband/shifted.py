@@ -47,6 +47,8 @@ def blips_of_reference(stack: Sequence[Centre], heights: Real, groups: int, step
         return Blips(step)
     profile = np.sum([magnitude(unshifted(rank, step, rank // groups)).sum(axis=1) for rank in tried], axis=0)
     middle = np.angle(profile @ phasor(2 * np.pi * positions(len(profile)))) / (2 * np.pi)
+    if stack[0].navigator_phase is None:  # Then half a FOV stays open until each slice is fitted.
+        middle = (middle + 0.25) % 0.5 - 0.25
     if abs(middle) < min(_OFF_CENTRE, 0.75 / step.denominator):
         return Blips(step)
     return Blips(
