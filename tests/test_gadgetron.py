@@ -25,7 +25,7 @@ from support.serving import CLOSE, PATIENCE, SCAN, body, chain_pixels, serving
 
 CLIENT = "gadgetron_ismrmrd_client"
 # Every process that the script starts ends with the namespaces.
-PRIVATE = ["unshare", "--map-root-user", "--net", "--pid", "--fork", "--kill-child", "sh", "-ec"]
+PRIVATE = ["unshare", "--map-root-user", "--net", "--pid", "--fork", "--mount-proc", "--kill-child", "sh", "-ec"]
 EPITRACR = shlex.join(COMMAND)
 LOST_RACE = ("Bad file descriptor", "Error connecting", "Unable to retrieve")
 UNTIL_UP = "for n in $(seq 100); do {epitracr} ping --port {port} && break; sleep 0.1; done"

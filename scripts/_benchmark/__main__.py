@@ -6,15 +6,17 @@ import tempfile
 from pathlib import Path
 
 from _benchmark.compression import compression
+from _benchmark.cores import cores
 from _benchmark.ghosts import ghosts
 from _benchmark.live import live
+from _benchmark.multiband import multiband
 from _benchmark.startup import startup
 from _benchmark.throughput import growth, memory, speed
 from _benchmark.workload import Bench
 from _tables import DOCS, markdown, renew
 from epitracr.runtime import tune_process
 
-_PARTS = {part.__name__: part for part in (ghosts, speed, compression, growth, memory, startup, live)}
+_PARTS = {part.__name__: part for part in (ghosts, speed, cores, compression, growth, memory, startup, multiband, live)}
 
 
 def main() -> None:

@@ -39,7 +39,7 @@ def ghosts(bench: Bench) -> Iterator[Row]:
     if not (data := os.environ.get("EPITRACR_TEST_DATA")):
         print("Skipped: EPITRACR_TEST_DATA does not name a folder of real scans.", file=sys.stderr)
         return
-    yield "Ghost, %", "Coils combined by", "epitracr", "Gadgetron", "`tracr-paper`", "`navigator`", "`none`"
+    yield "Ghost, %", "Coils combined by", "epitracr", "Gadgetron", "`model=linear`", "`tracr-paper`", "`navigator`", "`none`"
     for name, title in list(_SCANS.items())[: 1 if bench.quick else None]:
         path, scan = Path(data, "acceptance/scans", name), bench.folder / "short.mrd"
         with open_scan(path.with_suffix(".h5")) as source:
@@ -47,8 +47,8 @@ def ghosts(bench: Bench) -> Iterator[Row]:
         accelerated, masks = name.endswith("_r2"), np.load(path.with_suffix(".npz"))["mask"]
         combine = "adaptive" if accelerated else "rss"
         ours, *others = (
-            epitracr("--set", f"output.combine={combine}", "--set", f"correction.method={method}")
-            for method in ("tracr", "tracr-paper", "navigator", "none")
+            epitracr("--set", f"output.combine={combine}", "--set", f"correction.{choice}")
+            for choice in ("method=tracr", "model=linear", "method=tracr-paper", "method=navigator", "method=none")
         )
         programs = [ours, gadgetron(bench, accelerated=accelerated), *others]
         yield title, f"`{combine}`", *(_level(bench, program, scan, masks) for program in programs)

@@ -14,6 +14,7 @@ from epitracr.formats.mrd.codec import encode
 from epitracr.formats.mrd.header import parse_header
 from epitracr.settings import Settings
 
+_SHOTS = Case(256, coils=8, shots=4), Case(256, coils=8, shots=64)
 _SOCKET_BUFFERS = 16 << 20
 """More than the system holds for a process that does not read."""
 
@@ -45,7 +46,7 @@ def _gadget_reads(bench: Bench) -> float:
 
 def startup(bench: Bench) -> Iterator[Row]:
     yield "Start of a scan", "Seconds"
-    for case in dict.fromkeys(map(bench.sized, (Case(), Case(slices=36), Case(160), Case(160, acceleration=2)))):
+    for case in dict.fromkeys(map(bench.sized, (Case(), Case(slices=36), Case(160), Case(160, acceleration=2), *_SHOTS))):
         yield f"First repetition with its calibration, {case}", f"{_calibration(case):.2f}"
     yield "From Gadgetron's launch of the gadget until it reads", f"{_gadget_reads(bench):.2f}"
     for case in dict.fromkeys(map(bench.sized, (Case(), Case(slices=36)))):
@@ -53,5 +54,5 @@ def startup(bench: Bench) -> Iterator[Row]:
         scan = bench.write(series, "short.mrd")
         for name, program in (("epitracr", epitracr()), ("Gadgetron", gadgetron(bench, accelerated=False))):
             if program:
-                cost = program.run(bench, scan, bench.folder / "images.mrd", series.frames)
+                cost = program.run(bench, scan, bench.folder / "images.mrd", series.images)
                 yield f"Whole command on one repetition, {case}: {name}", f"{cost.seconds:.2f}"

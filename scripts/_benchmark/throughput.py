@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from math import prod
 from typing import NamedTuple
 
-from _benchmark.programs import Program, epitracr, gadgetron
+from _benchmark.programs import Cost, Program, epitracr, gadgetron
 from _benchmark.workload import Bench, Case, Row, Series
+from _twix import Measurement, protocol_of, write_twix
 
 _LONG_RUN_BYTES = 2e9
 _MOST_FRAMES = 1500
@@ -26,12 +27,12 @@ class Steady(NamedTuple):
         return f"{self.seconds / self.unit:.1f} ({1e3 * self.seconds:.1f} ms)"
 
 
-def _steady(bench: Bench, case: Case, programs: list[Program], frames: float | None = None) -> list[Steady]:
+def steady(bench: Bench, case: Case, programs: list[Program], frames: float | None = None) -> list[Steady]:
     """Take the difference between a long run and a short one, the fastest of a few trials for each."""
     frames = frames or min(_LONG_RUN_BYTES / (8 * prod(case.frame_shape)), _MOST_FRAMES)
-    repetitions = 3 if bench.quick else max(round(frames / case.slices), 3)
+    repetitions = 3 if bench.quick else max(round(frames / case.groups), 3)
     short, long = Series(case, max(repetitions // 10, 2)), Series(case, repetitions)
-    scans = [(bench.write(series, f"{name}.mrd"), series.frames) for name, series in (("short", short), ("long", long))]
+    scans = [(bench.write(series, f"{name}.mrd"), series.images) for name, series in (("short", short), ("long", long))]
     further, results = long.frames - short.frames, []
     for program in programs:
         trials = [
@@ -51,25 +52,27 @@ def _steady(bench: Bench, case: Case, programs: list[Program], frames: float | N
 
 def speed(bench: Bench) -> Iterator[Row]:
     yield "Steady time per frame, FFT units", "epitracr", "Gadgetron", "Gadgetron over epitracr", "`tracr-paper`"
-    for case in map(bench.sized, (Case(160), Case(64), Case(160, acceleration=2), Case(160, shots=4))):
+    cases = Case(160), Case(64), Case(160, acceleration=2), Case(160, shots=4), Case(160, shots=4, breathing=True)
+    for case in map(bench.sized, cases):
         peer = gadgetron(bench, accelerated=case.acceleration > 1)
-        ours, *others = _steady(bench, case, [epitracr(), peer] if peer else [epitracr()])
-        (paper,) = _steady(bench, case, [epitracr("--config", "paper")], _PAPER_FRAMES)
+        ours, *others = steady(bench, case, [epitracr(), peer] if peer else [epitracr()])
+        (paper,) = steady(bench, case, [epitracr("--config", "paper")], _PAPER_FRAMES)
         theirs = [str(others[0]), f"{others[0].seconds / ours.seconds:.1f}"] if others else ["not on PATH", ""]
         yield str(case), str(ours), *theirs, str(paper)
 
 
 def growth(bench: Bench) -> Iterator[Row]:
-    yield "Scan", "Time per frame, FFT units", "Processor time, both threads", "Peak memory"
+    yield "Scan", "Time per frame, FFT units", "Processor time", "Peak memory"
     cases = [Case(64), Case(128), Case(256), Case(128, coils=8), Case(128, coils=64), Case(slices=12), Case(slices=36)]
+    cases += [Case(96, slices=8, multiband=8), Case(96, slices=32, multiband=8)]
     for case in dict.fromkeys(map(bench.sized, cases)):
-        (ours,) = _steady(bench, case, [epitracr()])
+        (ours,) = steady(bench, case, [epitracr()])
         yield str(case), str(ours), f"{1e3 * ours.processor_seconds:.1f} ms", f"{ours.megabytes:.0f} MB"
 
 
 def memory(bench: Bench) -> Iterator[Row]:
     case, lengths = bench.sized(Case(slices=2)), (3, 6) if bench.quick else (60, 600)
-    yield f"Peak memory, {case}", *(f"{length} repetitions" for length in lengths), "Ratio"
+    yield f"Peak memory and time, {case}", *(f"{length} repetitions" for length in lengths), "Ratio of memory"
     scans = [
         bench.write(Series(case, length), f"{name}.mrd")
         for name, length in zip(("short", "long"), lengths, strict=True)
@@ -80,5 +83,12 @@ def memory(bench: Bench) -> Iterator[Row]:
         "NIfTI and report": (epitracr("--report", str(bench.folder / "report.html")), "bold.nii.gz"),
     }
     for name, (program, output) in outputs.items():
-        short, long = (program.run(bench, scan, bench.folder / output).megabytes for scan in scans)
-        yield name, f"{short:.0f} MB", f"{long:.0f} MB", f"{long / short:.2f}"
+        yield _growth(name, *(program.run(bench, scan, bench.folder / output) for scan in scans))
+    for path, series in zip(scans, (Series(case, length) for length in lengths), strict=True):
+        write_twix(path, [Measurement(protocol_of(series.scan), series.lines())])
+    yield _growth("Siemens .dat to a stream", *(epitracr().run(bench, one, bench.folder / "images.mrd") for one in scans))
+
+
+def _growth(name: str, short: Cost, long: Cost) -> Row:
+    costs = (f"{cost.megabytes:.0f} MB, {cost.seconds:.1f} s" for cost in (short, long))
+    return name, *costs, f"{long.megabytes / short.megabytes:.2f}"

@@ -167,3 +167,8 @@ def random_multiband(seed):
 def test_random_protocol(seed):
     protocol = random_multiband(seed)
     assert_separated(run(protocol), 1.0 if protocol.phase_encoding.partial_fourier == 1 else 1.4, 0.05)
+
+
+def test_a_shifted_reference_whose_bands_do_not_meet_in_the_head_brings_a_warning():
+    protocol = multiband(2, encoding={"layout": "cmrr"}, slices={"interleaved": False}, subject={"empty_slices": (1,)})
+    assert "CAIPI shift is uncertain" in run(protocol).complaints[0]

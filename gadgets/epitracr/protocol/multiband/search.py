@@ -189,10 +189,9 @@ class Search:
             trial = bands_alone(steps)
             blips, shifted = fitted(trial, _COIL_PRECISION), True
         elif singles or (self._acceleration == 1 and self._references[0].echoes.reverse.any()):  # Only EPI has blips.
-            blips = blips_of_reference(
-                [self._centre(one) for one in singles or self._references], heights, groups, steps
-            )
-            shifted = True
+            centres = [self._centre(one) for one in singles or self._references]
+            blips, doubt = blips_of_reference(centres, heights, groups, steps)
+            trial, shifted = trial._replace(rival=trial.rival if doubt is None else doubt), True
         else:
             blips = Blips()
         rival = trial.rival if trial.rival is not None and self._differ(trial, blips.step, trial.rival) else None

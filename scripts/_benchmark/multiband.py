@@ -1,0 +1,1 @@
+def multiband(b): return []
