@@ -39,7 +39,16 @@ def ghosts(bench: Bench) -> Iterator[Row]:
     if not (data := os.environ.get("EPITRACR_TEST_DATA")):
         print("Skipped: EPITRACR_TEST_DATA does not name a folder of real scans.", file=sys.stderr)
         return
-    yield "Ghost, %", "Coils combined by", "epitracr", "Gadgetron", "`model=linear`", "`tracr-paper`", "`navigator`", "`none`"
+    yield (
+        "Ghost, %",
+        "Coils combined by",
+        "epitracr",
+        "Gadgetron",
+        "`model=linear`",
+        "`tracr-paper`",
+        "`navigator`",
+        "`none`",
+    )
     for name, title in list(_SCANS.items())[: 1 if bench.quick else None]:
         path, scan = Path(data, "acceptance/scans", name), bench.folder / "short.mrd"
         with open_scan(path.with_suffix(".h5")) as source:

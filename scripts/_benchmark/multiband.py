@@ -1,1 +1,2 @@
-def multiband(b): return []
+def multiband(b):
+    return []

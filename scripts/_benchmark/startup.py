@@ -46,7 +46,9 @@ def _gadget_reads(bench: Bench) -> float:
 
 def startup(bench: Bench) -> Iterator[Row]:
     yield "Start of a scan", "Seconds"
-    for case in dict.fromkeys(map(bench.sized, (Case(), Case(slices=36), Case(160), Case(160, acceleration=2), *_SHOTS))):
+    for case in dict.fromkeys(
+        map(bench.sized, (Case(), Case(slices=36), Case(160), Case(160, acceleration=2), *_SHOTS))
+    ):
         yield f"First repetition with its calibration, {case}", f"{_calibration(case):.2f}"
     yield "From Gadgetron's launch of the gadget until it reads", f"{_gadget_reads(bench):.2f}"
     for case in dict.fromkeys(map(bench.sized, (Case(), Case(slices=36)))):

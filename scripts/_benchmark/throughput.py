@@ -86,7 +86,9 @@ def memory(bench: Bench) -> Iterator[Row]:
         yield _growth(name, *(program.run(bench, scan, bench.folder / output) for scan in scans))
     for path, series in zip(scans, (Series(case, length) for length in lengths), strict=True):
         write_twix(path, [Measurement(protocol_of(series.scan), series.lines())])
-    yield _growth("Siemens .dat to a stream", *(epitracr().run(bench, one, bench.folder / "images.mrd") for one in scans))
+    yield _growth(
+        "Siemens .dat to a stream", *(epitracr().run(bench, one, bench.folder / "images.mrd") for one in scans)
+    )
 
 
 def _growth(name: str, short: Cost, long: Cost) -> Row:

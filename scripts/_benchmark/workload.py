@@ -40,7 +40,9 @@ class Case:
         optional = {f"{self.slices} slices": self.slices, f"{self.shots} shots": self.shots}
         optional |= {f"R = {self.acceleration}": self.acceleration, f"multiband {self.multiband}": self.multiband}
         parts = [f"{self.matrix} x {self.rows or self.matrix}", f"{self.coils} coils"]
-        return ", ".join(parts + [text for text, count in optional.items() if count > 1] + ["breathing"] * self.breathing)
+        return ", ".join(
+            parts + [text for text, count in optional.items() if count > 1] + ["breathing"] * self.breathing
+        )
 
     @property
     def frame_shape(self) -> tuple[int, int, int]:

@@ -19,6 +19,7 @@ SCANS = {
     "slices that ask their neighbours": small(
         repetitions=3, echoes=2, slices={"count": 5}, navigators={"count": 0}, subject={"empty_slices": (0, 3)}
     ),
+    "one slice that is calibrated again": small(repetitions=8, subject={"weights": (0, 0, 1, 1, 1, 0, 1, 1)}),
     "multiband": multiband(2, 3, repetitions=3),
 }
 

@@ -2,13 +2,15 @@
 
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Generic, TypeAlias, TypeVar
+from itertools import chain, cycle
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 
-from epitracr.chain.host import Host
+from epitracr.chain.host import Host, usable_cores
 from epitracr.chain.joint import correct_jointly, lost_images
 from epitracr.chain.workers import Job, in_order
 from epitracr.data.arrays import Complex, Real
@@ -22,7 +24,8 @@ from epitracr.tracr.calibration import Plan, Sources
 from epitracr.tracr.damage import UnusableFrameError
 from epitracr.tracr.delivery import as_images, as_lines
 from epitracr.tracr.first_frame import Phases
-from epitracr.tracr.slice_group import Context, GroupState, step
+from epitracr.tracr.observation import Readouts
+from epitracr.tracr.slice_group import Context, GroupState, ahead, step
 
 _Output = TypeVar("_Output", Corrected, CorrectedLines)
 _Input: TypeAlias = Frame | Notice | Confirmed
@@ -79,18 +82,20 @@ class _Lane:
 class _Dispatcher(Generic[_Output]):
     """Turns items into jobs. What a job may see of other groups depends on the order of the frames alone."""
 
-    def __init__(self, context: Context[_Output]) -> None:
+    def __init__(self, context: Context[_Output], workers: int) -> None:
         self._context: Context[_Output] = context
+        self._workers, self._spare = workers, cycle(range(workers))
         self._lanes: dict[tuple[str, int], _Lane] = {}
         self._provisional: set[KSpace] = set()
 
-    def job(self, item: _Input) -> Job[list[_Output | _Input]]:
+    def jobs(self, item: _Input) -> list[Job[list[_Output | _Input]]]:
+        """With fewer groups than workers, a spare one transforms the lines while the frame before is fitted."""
         if isinstance(item, Confirmed):
             self._provisional.clear()
             for lane in self._lanes.values():
                 lane.kspace = None
         if not isinstance(item, Frame) or (item.role == "single-band" and item.kspace in self._provisional):
-            return Job(None, lambda: [item])
+            return [Job(None, lambda: [item])]
         if item.role == "provisional":
             self._provisional.add(item.kspace)
         key = "collapsed" if item.group else "again" if item.role == "single-band" else "slice", item.key.slice
@@ -107,7 +112,14 @@ class _Dispatcher(Generic[_Output]):
             neighbour=partial(_neighbour, self._lanes[key], [lane for alike, lane in earlier if alike]),
             single_band=partial(_single_band, [lane for _, lane in earlier]),
         )
-        return Job(key, partial(_step, self._lanes[key], item, replace(self._context, sources=sources)))
+        lane, context = self._lanes[key], replace(self._context, sources=sources)
+        if 1 + sum(alike for alike, _ in earlier) >= self._workers:
+            return [Job(key, partial(_step, lane, item, context, None))]
+        early = Future[Readouts | None]()
+        return [
+            Job(next(self._spare), partial(_ahead, lane, item, early)),
+            Job(key, partial(_step, lane, item, context, early)),
+        ]
 
 
 def _neighbour(lane: _Lane, others: list[_Lane]) -> Real | None:
@@ -124,10 +136,22 @@ def _single_band(lanes: list[_Lane], band: Band) -> Phases | None:
     return None if lane is None else lane.first.result()[0]
 
 
-def _step(lane: _Lane, frame: Frame, context: Context[_Output]) -> list[_Output | _Input]:
+def _ahead(lane: _Lane, frame: Frame, early: Future[Readouts | None]) -> list[Any]:
+    readouts = None
+    try:
+        with np.errstate(all="ignore"), suppress(UnusableFrameError):  # The step finds that again, and reports it.
+            readouts = ahead(lane.state, frame)
+    finally:
+        early.set_result(readouts)
+    return []
+
+
+def _step(
+    lane: _Lane, frame: Frame, context: Context[_Output], early: Future[Readouts | None] | None
+) -> list[_Output | _Input]:
     try:
         with np.errstate(all="ignore"):
-            stepped = step(lane.state, frame, context)
+            stepped = step(lane.state, frame, context, early.result() if early else None)
         lane.state = stepped[0]
         return list(stepped[1])
     except (UnusableFrameError, np.linalg.LinAlgError) as problem:
@@ -144,7 +168,8 @@ def _run(items: Iterable[_Input], context: Context[_Output], host: Host) -> Iter
     correction = context.settings.correction
     if correction.joint_slices and correction.method == "tracr":
         return _without_provisional([item] for item in correct_jointly(items, context))
-    return _without_provisional(in_order(map(_Dispatcher(context).job, items), host))
+    jobs = chain.from_iterable(map(_Dispatcher(context, host.workers or usable_cores()).jobs, items))
+    return _without_provisional(filter(None, in_order(jobs, host)))
 
 
 def _without_provisional(batches: Iterable[list[_Output | _Input]]) -> Iterator[_Output | Notice]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from epitracr.data.arrays import Complex, Index, Mask, Real
+from epitracr.lazy import cached
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,17 +35,17 @@ class Echoes:
     places: Index | None = None
     """[line]: `echo`, where the trains had more lines than these, such as those of an embedded reference."""
 
-    @property
+    @cached
     def sets(self) -> Index:
         """The echo set of each line."""
         return 2 * self.shot.astype(np.intp) + self.reverse
 
-    @property
+    @cached
     def by_polarity(self) -> Index:
         """The numbers of the forward lines, and then of the reversed ones."""
         return np.argsort(self.reverse, kind="stable")
 
-    @property
+    @cached
     def echo(self) -> Index:
         """The place of each line in its shot's train, from 0."""
         return places_in_shots(self.shot) if self.places is None else self.places

@@ -8,7 +8,7 @@ import scipy.fft
 from epitracr.data.arrays import Complex, Real, phasor
 from epitracr.data.kspace import Echoes, Trajectory
 
-_BUFFER_VALUES = 1 << 15
+_BUFFER_VALUES = 1 << 16
 _EDGE_SAMPLES = 6
 _FLAT_TOLERANCE = 0.02
 
@@ -87,14 +87,12 @@ class ReadoutOperator:
         return hybrid
 
 
-@lru_cache(maxsize=8)
-def _nominal_operator(readout: Trajectory) -> ReadoutOperator:
-    return ReadoutOperator(readout)
+_shared_operator = lru_cache(maxsize=16)(ReadoutOperator)
 
 
 def readout_operator(readout: Trajectory, lag: float = 0.0) -> ReadoutOperator:
-    """Return the operator for a lag. The one without a lag is shared by all slices."""
-    return ReadoutOperator(readout, lag) if lag else _nominal_operator(readout)
+    """Return the operator for a lag. All slices try the same lags, and most keep none."""
+    return _shared_operator(readout, lag)
 
 
 def mix_coils(echoes: Echoes, mixing: Complex) -> Complex:

@@ -17,6 +17,7 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from epitracr.data.arrays import Complex, Index, Mask, Real, phasor, positions
+from epitracr.lazy import cached
 
 _Scalar = TypeVar("_Scalar", bound=np.generic)
 
@@ -63,12 +64,12 @@ class Segments:
         share = counts / np.bincount(offset, counts)[offset]
         return cls(ky, member, numbers, acceleration, period, rows, row, twiddle, share.astype(np.float32))
 
-    @property
+    @cached
     def reverse(self) -> Mask:
         """[set]: whether its lines are reversed."""
         return np.asarray(self.sets % 2 == 1)
 
-    @property
+    @cached
     def shot(self) -> Index:
         """[set]: its place among the shots that have lines."""
         return np.concatenate([[0], np.cumsum(np.diff(self.sets // 2) > 0)])
@@ -77,18 +78,19 @@ class Segments:
         """Return the same lines in two sets, as if all shots had the same errors."""
         return Segments.of(self.ky, self.sets[self.member] % 2, self.rows)
 
+    @cached
     def _places(self) -> tuple[Index, slice, Index]:
         return self.ky // self.period % len(self.row), slice(None), self.member
 
     def fold(self, hybrid: Complex) -> Complex:
         """Transform hybrid lines to folded images [cell, x, set, coil]. This keeps their energy."""
         spectra = np.zeros((len(self.row), hybrid.shape[1], len(self.sets), hybrid.shape[2]), np.complex64)
-        spectra[self._places()] = hybrid
+        spectra[self._places] = hybrid
         return np.asarray(scipy.fft.ifft(spectra, axis=0, norm="ortho", overwrite_x=True))
 
     def lines(self, folded: Complex) -> Complex:
         """The adjoint of `fold`."""
-        return np.asarray(scipy.fft.fft(folded, axis=0, norm="ortho")[self._places()])
+        return np.asarray(scipy.fft.fft(folded, axis=0, norm="ortho")[self._places])
 
     def gather(self, image: NDArray[_Scalar]) -> NDArray[_Scalar]:
         """Rearrange [y, x, ...] as [cell, x, alias, ...]."""

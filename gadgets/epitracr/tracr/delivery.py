@@ -61,7 +61,7 @@ def _frames_of_bands(frame: Frame) -> list[Frame]:
         return [frame]
     frames = []
     for band in frame.group.bands:
-        heads = frame.heads.copy()
+        heads = np.frombuffer(bytearray(frame.heads.tobytes()), frame.heads.dtype)  # Ten times as fast as `copy`.
         heads["position"], heads["idx"]["slice"] = band.head["position"], band.slice
         frames.append(replace(frame, key=frame.key._replace(slice=band.slice), heads=heads))
     return frames
@@ -69,7 +69,7 @@ def _frames_of_bands(frame: Frame) -> list[Frame]:
 
 def _uncorrected(outcome: Outcome) -> Picture:
     observation, operators = outcome.observation, outcome.observation.operators
-    hybrid = readout_operator(operators.readout)(observation.mixed, observation.frame.kspace.echoes)
+    hybrid = readout_operator(operators.readout)(observation.readouts.mixed, observation.frame.kspace.echoes)
     if (phase := line_phase(observation.frame, 0.0)) is not None:
         hybrid *= phasor(-phase)[:, None, None]
     unfolder, zeros = operators.plain_unfolder, np.zeros_like(outcome.picture.errors)

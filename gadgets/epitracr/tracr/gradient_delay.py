@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-_PROBES = (0.0, -0.8, 0.8, -1.6, 1.6)
+_PROBES, _FAR_PROBES = (0.0, -0.8, 0.8), (-1.6, 1.6)
+"""In steps. The cost has a valley about two steps wide."""
 _TOLERANCE = 0.02
 _MAX_STEPS = 4
 _LONGEST = 5.0
@@ -28,6 +29,10 @@ def best_lag(cost: Callable[[float], float], delay: float, least_gain: float) ->
     """
     guess = float(np.clip(-delay / 2, -_LONGEST, _LONGEST))
     costs = {lag: cost(lag) for lag in _PROBES}
+    curve, slope, _ = np.polyfit(_PROBES, list(costs.values()), 2)
+    if curve > 0 and slope**2 / (4 * curve) < least_gain / 2 and curve > least_gain:
+        return 0.0
+    costs |= {lag: cost(lag) for lag in _FAR_PROBES}
     if min(abs(guess - tried) for tried in costs) > _TOLERANCE:
         costs[guess] = cost(guess)
     for _ in range(_MAX_STEPS):

@@ -1,18 +1,21 @@
 """One frame as its group's calibration sees it."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from epitracr.data.arrays import Complex, Real, phasor
+from epitracr.data.arrays import Complex, Real, phasor, sum_of_squares
 from epitracr.data.frame import Frame
+from epitracr.data.kspace import KSpace
 from epitracr.encoding.phase import Polynomial
+from epitracr.encoding.readout import mix_coils
 from epitracr.encoding.sense import Projection
 from epitracr.lazy import cached
 from epitracr.tracr import shot_phase
 from epitracr.tracr.calibration import Calibration
 from epitracr.tracr.damage import Inspection
-from epitracr.tracr.navigators import navigator_errors
+from epitracr.tracr.navigators import navigator_errors, navigator_lines
 from epitracr.tracr.one_pass import ReducedCost
 from epitracr.tracr.operators import Operators
 
@@ -33,13 +36,32 @@ def line_phase(frame: Frame, drift: float) -> Real | None:
 
 
 @dataclass(frozen=True, eq=False)
+class Readouts:
+    """A frame's lines in a group's virtual coils. This takes most of a step's time, and needs no earlier frame."""
+
+    operators: Operators
+    mixed: Complex
+    inspection: Inspection
+    hybrid: Complex
+    navigators: Complex | None
+
+    @classmethod
+    def of(cls, kspace: KSpace, mixing: Complex, operators: Operators) -> Self:
+        """Refuses a frame that allows no image."""
+        mixed = mix_coils(kspace.echoes, mixing)
+        inspection = operators.inspector.inspect(sum_of_squares(mixed))
+        navigators = navigator_lines(kspace.navigators, kspace.readout, mixing) if kspace.navigators else None
+        return cls(operators, mixed, inspection, operators.transform(mixed, kspace.echoes), navigators)
+
+
+@dataclass(frozen=True, eq=False)
 class Observation:
     """Each array is computed when a method first asks for it."""
 
     frame: Frame
     calibration: Calibration
     operators: Operators
-    mixed: Complex
+    readouts: Readouts
     inspection: Inspection
     navigator_lines: Complex | None
     drift: float
@@ -56,10 +78,8 @@ class Observation:
     @cached
     def hybrid(self) -> Complex:
         """The hybrid lines, without any phase that is known."""
-        hybrid = self.operators.transform(self.mixed, self.frame.kspace.echoes)
-        if (phase := line_phase(self.frame, self.drift + self.off_resonance)) is not None:
-            hybrid *= phasor(-phase)[:, None, None]
-        return hybrid
+        phase = line_phase(self.frame, self.drift + self.off_resonance)
+        return self.readouts.hybrid if phase is None else self.readouts.hybrid * phasor(-phase)[:, None, None]
 
     @cached
     def data(self) -> Projection:

@@ -23,8 +23,9 @@ from typing import Self
 import numpy as np
 
 from epitracr.data.arrays import Complex, Index, Mask, Real, adjoint, energy
-from epitracr.encoding.phase import ramps
+from epitracr.encoding.phase import DELAY, PHASE, ramps
 from epitracr.encoding.sense import Projection
+from epitracr.lazy import cached
 
 _MAX_STEPS = 40
 """A fit that converges takes under 10."""
@@ -73,8 +74,13 @@ class ReducedCost:
         members = np.eye(group.max() + 1)[group]
         return replace(self, q=members.T @ self.q @ members)
 
+    @cached
+    def _moments(self) -> Real:
+        """[3, x]: 1, the angle of a unit delay, and its square."""
+        return ramps(self.x)[:, DELAY] ** np.arange(3)[:, None]
+
     def _terms(self, errors: Real) -> Complex:
-        w = np.exp(-1j * (ramps(self.x) @ errors.T))
+        w = np.exp(-1j * (errors[:, PHASE] + self._moments[1, :, None] * errors[:, DELAY]))
         return np.asarray(w.conj()[:, :, None] * self.q * w[:, None, :])
 
     def at(self, errors: Real) -> float:
@@ -84,13 +90,11 @@ class ReducedCost:
     def derivatives(self, errors: Real) -> tuple[float, Real, Real]:
         """Return the cost, and its exact gradient and Hessian over the flattened errors."""
         width, sets, _ = self.q.shape
-        basis, terms = ramps(self.x), self._terms(errors)
-        totals = terms.sum(axis=2)
-        curvature = 2 * (totals.real[:, :, None] * np.eye(sets) - terms.real)
-        products = (basis[:, :, None] * basis[:, None, :]).reshape(width, 4)
-        hessian = (curvature.reshape(width, -1).T @ products).reshape(sets, sets, 2, 2).swapaxes(1, 2)
-        gradient = 2 * totals.imag.T @ basis
-        return self.energy - float(totals.real.sum()), gradient.ravel(), hessian.reshape(2 * sets, 2 * sets)
+        moments = (self._moments @ self._terms(errors).reshape(width, -1).view(np.float64)).reshape(3, sets, sets, 2)
+        totals, curvature = moments.sum(axis=2), -2 * moments[..., 0]
+        curvature.reshape(3, -1)[:, :: sets + 1] += 2 * totals[..., 0]
+        hessian = curvature[[[0, 1], [1, 2]]].transpose(2, 0, 3, 1).reshape(2 * sets, 2 * sets)
+        return self.energy - float(totals[0, :, 0].sum()), 2 * totals[:2, :, 1].T.ravel(), hessian
 
     def variance(self, cost: float) -> float:
         """Return the noise variance of one sample that a residual implies. Single precision sets a floor."""
@@ -99,7 +103,7 @@ class ReducedCost:
 
 def q_matrix(parts: Complex, solved: Complex) -> Complex:
     """Return Q [x, set, set] from A^H y and (A^H A + penalty)^-1 A^H y, each [cell, x, set, pixel]."""
-    left, right = (np.moveaxis(part, 0, 2).reshape(*part.shape[1:3], -1) for part in (parts, solved))
+    left, right = (part.transpose(1, 2, 0, 3).reshape(*part.shape[1:3], -1) for part in (parts, solved))
     q = (left.conj() @ right.swapaxes(1, 2)).astype(np.complex128)
     return (q + adjoint(q)) / 2
 
@@ -115,10 +119,9 @@ class Fit:
     steps: int
 
 
-def _deviation(reduced: ReducedCost, cost: float, hessian: Real) -> Real:
-    """Turn the curvature into standard deviations. In weak data, noise times noise adds to them."""
-    values, vectors = np.linalg.eigh(hessian / reduced.variance(cost))
-    values = np.maximum(values, 1e-3)
+def _deviation(reduced: ReducedCost, cost: float, values: Real, vectors: Real) -> Real:
+    """Turn the Hessian's eigenvalues into standard deviations. In weak data, noise times noise adds to them."""
+    values = np.maximum(values / reduced.variance(cost), 1e-3)
     return np.asarray(np.sqrt(vectors**2 @ ((1 + reduced.pixels / (2 * values)) / values)))
 
 
@@ -132,24 +135,26 @@ def refine(reduced: ReducedCost, start: Real, *, spread: float | None = None, fi
     errors, change = start.astype(np.float64), np.zeros(start.size)
     cost, gradient, hessian = reduced.derivatives(errors)
     stiffness = 0.0 if spread is None else reduced.variance(cost) / spread**2
-    steps = 0
+    steps, step = 0, np.zeros(start.size)
+    values, vectors = np.linalg.eigh(hessian[free, free])
     while steps < _MAX_STEPS and len(start) > fixed:
-        values, vectors = np.linalg.eigh(hessian[free, free])
-        values = np.abs(values) + stiffness + 1e-12 * reduced.energy + 1e-300
-        step = np.zeros(start.size)
-        step[free] = -vectors @ ((gradient + stiffness * change)[free] @ vectors / values)
-        step /= max(1.0, np.abs(step).max() / _LONGEST_STEP)
-        while np.abs(step).max() > _TOLERANCE:
+        safe = np.abs(values) + (stiffness + 1e-12 * reduced.energy + 1e-300)
+        step[free] = -vectors @ ((gradient + stiffness * change)[free] @ vectors / safe)
+        size = float(np.abs(step).max())
+        if size > _LONGEST_STEP:
+            step, size = step * (_LONGEST_STEP / size), _LONGEST_STEP
+        while size > _TOLERANCE:
             trial = reduced.derivatives(errors + step.reshape(-1, 2))
             if trial[0] + stiffness * step @ (change + step / 2) <= cost:
                 break
-            step /= 2
+            step, size = step / 2, size / 2
         else:
             break
         errors, change, steps = errors + step.reshape(-1, 2), change + step, steps + 1
         cost, gradient, hessian = trial
+        values, vectors = np.linalg.eigh(hessian[free, free])
     deviation = np.zeros(start.size)
-    deviation[free] = _deviation(reduced, cost, hessian[free, free])
+    deviation[free] = _deviation(reduced, cost, values, vectors)
     return Fit(errors, deviation.reshape(-1, 2), cost, steps)
 
 

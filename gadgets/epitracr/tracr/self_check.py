@@ -59,7 +59,7 @@ class Residual:
         self._correlation = readout_operator(readout).noise_correlation
 
     def _signal(self, lines: Complex) -> float:
-        left, right = np.split(lines, 2, axis=1)
+        left, right = lines[:, : lines.shape[1] // 2], lines[:, lines.shape[1] // 2 :]
         return float(_beyond_noise(float(abs(np.vdot(left, right))), energy(lines) / 2, left.size, self._correlation))
 
     def unexplained(self, sets: EchoSets, pixels: Complex, hybrid: Complex, errors: Real) -> float:

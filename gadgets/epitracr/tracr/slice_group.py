@@ -10,17 +10,16 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from epitracr.data.arrays import Complex, Real, sum_of_squares
+from epitracr.data.arrays import Real
 from epitracr.data.frame import Frame, Notice
 from epitracr.data.kspace import KSpace
-from epitracr.encoding.readout import mix_coils
 from epitracr.settings import Settings
 from epitracr.tracr import methods, shot_phase
 from epitracr.tracr.calibration import Calibration, Plan, Sample, Sources, calibrate, unshifted
 from epitracr.tracr.damage import Inspection, UnusableFrameError
 from epitracr.tracr.field import Field, FieldTracker, Timing
 from epitracr.tracr.navigators import FrequencyTracker, navigator_lines
-from epitracr.tracr.observation import Observation, line_phase
+from epitracr.tracr.observation import Observation, Readouts, line_phase
 from epitracr.tracr.operators import Operators
 from epitracr.tracr.outcome import Outcome, judge, notices_of
 from epitracr.tracr.picture import Picture, aligned, shot_weights, unfold
@@ -84,11 +83,20 @@ class Context(Generic[_Output]):
     deliver: Callable[[GroupState, Outcome], list[_Output]]
 
 
+def ahead(state: GroupState | None, frame: Frame) -> Readouts | None:
+    """Do the part of a frame's step that another thread can do while earlier steps still run. It changes no state."""
+    kspace = frame.kspace
+    operators = state.operators.get(_pattern(kspace)) if state and _shape(kspace) == state.shape else None
+    if not (state and operators and operators.readout is kspace.readout):
+        return None
+    return Readouts.of(kspace, state.calibration.mixing, operators)
+
+
 def step(
-    state: GroupState | None, frame: Frame, context: Context[_Output]
+    state: GroupState | None, frame: Frame, context: Context[_Output], early: Readouts | None = None
 ) -> tuple[GroupState, list[_Output | Notice]]:
     """Correct a frame. One that allows no image raises an UnusableFrameError, and leaves no trace."""
-    state, observation = observe(state, frame, context)
+    state, observation = observe(state, frame, context, early)
     outcome = _correct(state, observation, context)
     # The calibration frame may have been at fault. The trials thin out, in case all frames are.
     doubted = not (state.passed or outcome.passed or observation.calibrated) and state.frames.bit_count() == 1
@@ -104,13 +112,15 @@ def _correct(state: GroupState, observation: Observation, context: Context[_Outp
     return conclude(state, observation, methods.estimate([observation], previous, context.settings.correction), context)
 
 
-def observe(state: GroupState | None, frame: Frame, context: Context[_Output]) -> tuple[GroupState, Observation]:
+def observe(
+    state: GroupState | None, frame: Frame, context: Context[_Output], early: Readouts | None = None
+) -> tuple[GroupState, Observation]:
     """Bring a frame into its group's virtual coils. Calibrate on it if it is the first, or the first that is sound."""
     if state is None:
         return _calibrated(None, frame, context, 0.0)
     if _shape(frame.kspace) != state.shape:
         raise UnusableFrameError("its matrix or its coils differ from those of the slice's first frame")
-    observation = _observation(state, frame, context, calibrated=False)
+    observation = _observation(state, frame, context, early, calibrated=False)
     inspection = observation.inspection
     stronger = state.noisy and inspection.energy > _MUCH_STRONGER * state.sample.energy
     if (inspection.is_sound and (stronger or not state.sound)) or (inspection.has_signal > state.sample.has_signal):
@@ -127,32 +137,27 @@ def _calibrated(
 ) -> tuple[GroupState, Observation]:
     sample, kspace = Sample.of(frame), frame.kspace
     frequency = earlier.frequency if earlier else FrequencyTracker()
-    if earlier is None:
-        _read_navigators(frequency, frame, sample.mixing, sample.inspection, context)
+    if earlier is None and kspace.navigators and _tells_frequency(sample.inspection, context):
+        frequency.update(navigator_lines(kspace.navigators, kspace.readout, sample.mixing), kspace.navigators)
     frequency.drift = drift
     offset = frequency.off_resonance * (context.settings.correction.off_resonance == "remove")
     calibration = calibrate(sample, line_phase(frame, drift + offset), context.plan, context.sources)
     background = Background(np.stack(unshifted(calibration.fit.magnitude, calibration, kspace.rows)), kspace.readout)
     state = GroupState(calibration, _shape(kspace), sample.inspection, frequency, background)
     state.reference_sent = earlier.reference_sent if earlier else None
-    return state, _observation(state, frame, context, calibrated=True)
+    return state, _observation(state, frame, context, None, calibrated=True)
 
 
-def _read_navigators(
-    frequency: FrequencyTracker | None, frame: Frame, mixing: Complex, inspection: Inspection, context: Context[_Output]
-) -> Complex | None:
-    """Return the navigators as hybrid lines, and let them tell the frequency."""
-    navigators, correction = frame.kspace.navigators, context.settings.correction
-    if navigators is None:
-        return None
-    lines = navigator_lines(navigators, frame.kspace.readout, mixing)
-    if frequency is not None and inspection.has_signal and correction.method != "none":
-        frequency.update(lines, navigators)
-    return lines
+def _tells_frequency(inspection: Inspection, context: Context[_Output]) -> bool:
+    return inspection.has_signal and context.settings.correction.method != "none"
+
+
+def _pattern(kspace: KSpace) -> bytes:
+    return np.concatenate([kspace.echoes.ky, kspace.echoes.sets]).tobytes()
 
 
 def _operators_for(state: GroupState, kspace: KSpace, settings: Settings) -> Operators:
-    pattern = np.concatenate([kspace.echoes.ky, kspace.echoes.sets]).tobytes()
+    pattern = _pattern(kspace)
     known = state.operators.get(pattern)
     if known is None or known.readout is not kspace.readout:
         if len(state.operators) >= _PATTERNS:
@@ -161,12 +166,15 @@ def _operators_for(state: GroupState, kspace: KSpace, settings: Settings) -> Ope
     return known
 
 
-def _observation(state: GroupState, frame: Frame, context: Context[_Output], *, calibrated: bool) -> Observation:
+def _observation(
+    state: GroupState, frame: Frame, context: Context[_Output], early: Readouts | None, *, calibrated: bool
+) -> Observation:
     calibration, correction, frequency = state.calibration, context.settings.correction, state.frequency
-    mixed = mix_coils(frame.kspace.echoes, calibration.mixing)
-    operators = _operators_for(state, frame.kspace, context.settings)
-    inspection = state.sample if calibrated else operators.inspector.inspect(sum_of_squares(mixed))
-    lines = _read_navigators(None if calibrated else frequency, frame, calibration.mixing, inspection, context)
+    kspace, operators = frame.kspace, _operators_for(state, frame.kspace, context.settings)
+    readouts = early if early and early.operators is operators else Readouts.of(kspace, calibration.mixing, operators)
+    inspection, lines = state.sample if calibrated else readouts.inspection, readouts.navigators
+    if lines is not None and kspace.navigators and not calibrated and _tells_frequency(inspection, context):
+        frequency.update(lines, kspace.navigators)
     if not (context.plan.navigators or correction.method in ("navigator", "calibrated")):
         lines = None
     series = state.series_of(frame, operators)
@@ -177,7 +185,7 @@ def _observation(state: GroupState, frame: Frame, context: Context[_Output], *, 
         frame,
         calibration,
         operators,
-        mixed,
+        readouts,
         inspection,
         lines,
         drift * correction.drift,
