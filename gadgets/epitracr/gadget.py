@@ -10,7 +10,7 @@ from contextlib import redirect_stdout
 from itertools import chain
 from typing import TYPE_CHECKING
 
-from epitracr.chain.host import Host
+from epitracr.chain.host import CAN_FORK, Host
 from epitracr.errors import UsageError
 from epitracr.formats.mrd import wire
 from epitracr.runtime import tune_process
@@ -70,6 +70,6 @@ def _host() -> Host:
     workers = os.environ.get("EPITRACR_WORKERS", "").strip()
     if workers and not (workers.isdecimal() and int(workers)):
         raise UsageError(f"EPITRACR_WORKERS is {workers}. Set it to a number of cores, or unset it.")
-    host = Host(int(workers) if workers else None, before=tuple(before), after=tuple(after))
+    host = Host(int(workers) if workers else None, before=tuple(before), after=tuple(after), fork=CAN_FORK)
     check_gadgets(host)
     return host

@@ -1,12 +1,17 @@
 """What the machine that runs a chain decides about it. No client has a say in this."""
 
 import os
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 SiteGadget: TypeAlias = str | Callable[[Iterator[Any]], Iterable[Any]]
 """A generator function, or its MODULE:NAME."""
+
+
+CAN_FORK = sys.platform == "linux"
+"""macOS has a fork too, but its system libraries do not survive one."""
 
 
 def usable_cores() -> int:
@@ -26,3 +31,15 @@ class Host:
     """Generators from frames to frames."""
     after: tuple[SiteGadget, ...] = ()
     """Generators from images to images."""
+    fork: bool = False
+    """Whether workers may be processes. Only a program that is ours alone may say so, and only with `CAN_FORK`."""
+
+    def is_shared(self) -> bool:
+        return self.scans is not None and self.scans() > 1
+
+    def cores(self) -> int:
+        """Return how many cores a scan may keep busy now."""
+        wanted = self.workers or usable_cores()
+        return (
+            max(1, min(wanted, usable_cores() // max(1, self.scans()))) if self.scans and self.is_shared() else wanted
+        )

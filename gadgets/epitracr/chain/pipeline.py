@@ -68,7 +68,8 @@ def reconstruct(
     Unless the lines are `live`, the first repetition waits for the second, in case the header states too few averages.
     """
     with UntilFault(frames(description, lines, settings, given, host)) as source:
-        corrected = correct(source, settings, maps=given.maps, uncorrected=uncorrected, host=host)
+        slices = stated_counts(description).get("slice")
+        corrected = correct(source, settings, maps=given.maps, uncorrected=uncorrected, host=host, slices=slices)
         results = finish(corrected, description, settings, to_scanner=to_scanner, live=live)
         whole = without_partial_volume(results) if settings.output.partial_volume == "drop" else results
         yield from after(whole, host.after)
@@ -84,7 +85,10 @@ def corrected_lines(
 ) -> Iterator[Lines | Notice]:
     """Yield ghost-free Cartesian lines, for the rest of a Gadgetron chain to reconstruct."""
     with UntilFault(frames(description, lines, settings, given, host)) as source:
-        yield from as_acquisitions(correct_lines(source, settings, maps=given.maps, host=host), description)
+        slices = stated_counts(description).get("slice")
+        yield from as_acquisitions(
+            correct_lines(source, settings, maps=given.maps, host=host, slices=slices), description
+        )
 
 
 def expected_images(description: ScanDescription, settings: Settings) -> int | None:

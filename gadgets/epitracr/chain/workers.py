@@ -1,76 +1,89 @@
-"""Run jobs side by side, and give their results in order.
-
-The workers are threads: NumPy leaves the interpreter free while it computes, the frames need no copying, and nothing
-depends on fork.
-"""
+"""Let slice groups work side by side, and give their results in the order of the frames."""
 
 from collections import deque
-from collections.abc import Callable, Hashable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import suppress
-from typing import Generic, NamedTuple, TypeVar
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Future, wait
+from contextlib import ExitStack, closing
+from functools import partial
+from typing import TypeAlias, TypeVar
 
-from epitracr.chain.host import Host, usable_cores
+from epitracr.chain.groups import Done, Groups, Lesson, Name, Task
+from epitracr.chain.host import Host
+from epitracr.chain.processes import ProcessWorker
+from epitracr.chain.threads import ThreadWorker
+from epitracr.data.frame import Notice
 from epitracr.overlap import read_ahead
+from epitracr.tracr.slice_group import Context
 
-_Result = TypeVar("_Result")
+_Output = TypeVar("_Output")
+_Other = TypeVar("_Other")
+_Worker: TypeAlias = ThreadWorker[_Output] | ProcessWorker[_Output]
 
-_JOBS_PER_WORKER = 3
+_TASKS_PER_WORKER = 3
 """Enough to find another group's frame behind the echoes of one slice. More would only take memory."""
 
 
-class Job(NamedTuple, Generic[_Result]):
-    """Jobs of one lane run one after the other. A job may wait for the first job of a lane that began before it."""
+def in_order(
+    items: Iterable[Task | _Other], context: Context[_Output], host: Host, groups: int | None = None
+) -> Iterator[Sequence[_Output | Notice | _Other]]:
+    """Yield what each task gives as soon as it and all before it are done, even while the next is slow to come.
 
-    lane: Hashable
-    run: Callable[[], _Result]
-
-
-class _Lanes(Generic[_Result]):
-    def __init__(self, pool: ThreadPoolExecutor, room: Callable[[], int]) -> None:
-        self._pool, self._room = pool, room
-        self._latest: dict[Hashable, Future[None]] = {}
-        self._running: deque[Future[None]] = deque()
-
-    def submit(self, job: Job[_Result]) -> Future[_Result]:
-        while len(self._running) >= self._room():
-            wait([self._running.popleft()])
-        result, done = Future[_Result](), Future[None]()
-
-        def run() -> None:
-            try:
-                result.set_result(job.run())
-            except BaseException as error:
-                result.set_exception(error)
-            done.set_result(None)
-
-        def start(_: object = None) -> None:
-            with suppress(RuntimeError):  # The pool has closed, as nobody waits for the result any more.
-                self._pool.submit(run)
-
-        before, self._latest[job.lane] = self._latest.get(job.lane), done
-        self._running.append(done)
-        if before is None:
-            start()
-        else:
-            before.add_done_callback(start)
-        return result
-
-
-def in_order(jobs: Iterable[Job[_Result]], host: Host) -> Iterator[_Result]:
-    """Yield each result as soon as it and all before it are there, even while the next job is slow to come."""
-    workers = host.workers or usable_cores()
-    if workers == 1:
-        yield from (job.run() for job in jobs)
+    Other items keep their place. More workers than the scan has `groups` are not started.
+    """
+    if host.cores() == 1:
+        yield from _in_this_thread(items, Groups(context))
         return
+    with ExitStack() as stack:
+        count = min(host.cores(), groups or host.cores())
+        workers = [
+            stack.enter_context(closing(_worker(Groups(context), fork=host.fork and count > 1))) for _ in range(count)
+        ]
+        for result in stack.enter_context(
+            read_ahead(_handed_out(items, workers, host), depth=_TASKS_PER_WORKER * count)
+        ):
+            yield result.result().outputs if isinstance(result, Future) else [result]
 
-    def room() -> int:
-        scans = host.scans() if host.scans else 1
-        return _JOBS_PER_WORKER * workers if scans <= 1 else max(1, min(workers, usable_cores() // scans))
 
-    pool = ThreadPoolExecutor(workers, "correct")
+def _in_this_thread(
+    items: Iterable[Task | _Other], groups: Groups[_Output]
+) -> Iterator[Sequence[_Output | Notice | _Other]]:
+    for item in items:
+        if isinstance(item, Task):
+            outputs, lesson = groups.run(item)
+            if lesson is not None:
+                groups.learn(item.name, lesson)
+            yield outputs
+        else:
+            yield [item]
+
+
+def _worker(groups: Groups[_Output], *, fork: bool) -> _Worker[_Output]:
     try:
-        with read_ahead(map(_Lanes[_Result](pool, room).submit, jobs), depth=_JOBS_PER_WORKER * workers) as results:
-            yield from (result.result() for result in results)
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+        return ProcessWorker(groups) if fork else ThreadWorker(groups)
+    except OSError:  # The system has no room for another process.
+        return ThreadWorker(groups)
+
+
+def _handed_out(
+    items: Iterable[Task | _Other], workers: Sequence[_Worker[_Output]], host: Host
+) -> Iterator[Future[Done[_Output]] | _Other]:
+    """A group stays with its worker. Tasks wait only for earlier ones, and each worker keeps their order."""
+    places: dict[Name, _Worker[_Output]] = {}
+    running: deque[Future[Done[_Output]]] = deque()
+
+    def teach(name: Name, done: Future[Done[_Output]]) -> None:
+        lesson = None if done.cancelled() or done.exception() else done.result().lesson
+        for worker in workers:
+            worker.learn(name, lesson or Lesson())
+
+    for item in items:
+        if not isinstance(item, Task):
+            yield item
+            continue
+        while len(running) >= (host.cores() if host.is_shared() else _TASKS_PER_WORKER * len(workers)):
+            wait([running.popleft()])
+        first = item.name not in places
+        running.append(done := places.setdefault(item.name, workers[len(places) % len(workers)]).submit(item))
+        if first:
+            done.add_done_callback(partial(teach, item.name))
+        yield done

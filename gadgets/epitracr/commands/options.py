@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from epitracr.chain.host import Host
+from epitracr.chain.host import CAN_FORK, Host
 from epitracr.errors import UsageError
 
 if TYPE_CHECKING:
@@ -136,7 +136,7 @@ def host_from(workers: int | None, before: list[str] | None, after: list[str] | 
     """Return what --workers, --before and --after ask for."""
     from epitracr.chain.site import check_gadgets
 
-    host = Host(workers, before=tuple(before or ()), after=tuple(after or ()))
+    host = Host(workers, before=tuple(before or ()), after=tuple(after or ()), fork=CAN_FORK)
     check_gadgets(host)
     return host
 

@@ -9,7 +9,7 @@ from epitracr.data.arrays import Complex, Real, phasor, root_sum_of_squares
 from epitracr.data.frame import Frame
 from epitracr.data.result import Corrected, CorrectedLines, Estimates, Separation
 from epitracr.encoding.phase import DELAY, PHASE, wrap
-from epitracr.encoding.readout import readout_operator, to_kspace
+from epitracr.encoding.readout import to_kspace
 from epitracr.encoding.sense import Projection
 from epitracr.settings import Settings
 from epitracr.tracr.calibration import Plan, unshifted
@@ -69,7 +69,7 @@ def _frames_of_bands(frame: Frame) -> list[Frame]:
 
 def _uncorrected(outcome: Outcome) -> Picture:
     observation, operators = outcome.observation, outcome.observation.operators
-    hybrid = readout_operator(operators.readout)(observation.readouts.mixed, observation.frame.kspace.echoes)
+    hybrid = operators.nominal(observation.readouts.mixed, observation.frame.kspace.echoes)
     if (phase := line_phase(observation.frame, 0.0)) is not None:
         hybrid *= phasor(-phase)[:, None, None]
     unfolder, zeros = operators.plain_unfolder, np.zeros_like(outcome.picture.errors)

@@ -15,7 +15,7 @@ from epitracr.lazy import cached
 from epitracr.tracr import shot_phase
 from epitracr.tracr.calibration import Calibration
 from epitracr.tracr.damage import Inspection
-from epitracr.tracr.navigators import navigator_errors, navigator_lines
+from epitracr.tracr.navigators import navigator_errors
 from epitracr.tracr.one_pass import ReducedCost
 from epitracr.tracr.operators import Operators
 
@@ -50,7 +50,7 @@ class Readouts:
         """Refuses a frame that allows no image."""
         mixed = mix_coils(kspace.echoes, mixing)
         inspection = operators.inspector.inspect(sum_of_squares(mixed))
-        navigators = navigator_lines(kspace.navigators, kspace.readout, mixing) if kspace.navigators else None
+        navigators = operators.nominal(mix_coils(echoes, mixing), echoes) if (echoes := kspace.navigators) else None
         return cls(operators, mixed, inspection, operators.transform(mixed, kspace.echoes), navigators)
 
 

@@ -45,6 +45,8 @@ class Operators:
         self._calibration, self._settings = calibration, settings
         self.readout, self.width = kspace.readout, kspace.readout.width
         self.transform = readout_operator(self.readout, calibration.fit.phases.lag)
+        self.nominal = readout_operator(self.readout)
+        """Without the lag."""
         self.inspector = Inspector(kspace)
         self.all_sets = Segments.of(kspace.echoes.ky, kspace.echoes.sets, kspace.rows)
         """Each has its errors."""

@@ -55,7 +55,7 @@ def sparsest(segments: Segments, folded: Complex, navigators: Real | None) -> li
     opposed, shots = segments.reverse != segments.reverse[0], segments.shot
     shared = [(opposed, _SHARED_DELAYS[np.abs(_SHARED_DELAYS) <= folded.shape[1] / 4])] * bool(opposed.any())
     own = [(shots == shot, _OWN_DELAYS) for shot in range(1, shots[-1] + 1)]
-    zeros = np.zeros((len(segments.sets), 2))
+    zeros: Real = np.zeros((len(segments.sets), 2))
     routes = [(zeros, (shared + own) * (_SWEEPS if own else 1))]
     if own:
         routes.append((zeros, (own + shared) * _SWEEPS + own) if navigators is None else (navigators, own))
