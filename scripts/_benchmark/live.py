@@ -32,11 +32,12 @@ def _server(bench: Bench) -> Iterator[tuple[int, psutil.Process]]:
 
 
 def _megabytes(server: psutil.Process, done: Event) -> list[float]:
-    """Sample the memory of the server's largest process, which is that of a scan."""
+    """Sample the memory of all the server's processes. Where the system tells, pages that they share count once."""
     samples = []
-    while not done.wait(0.1):
-        with suppress(psutil.NoSuchProcess):
-            samples.append(max(one.memory_info().rss for one in (server, *server.children(recursive=True))) / 1e6)
+    while not done.wait(1.0 if samples else 0.1):
+        with suppress(psutil.Error):
+            sizes = (one.memory_full_info() for one in (server, *server.children(recursive=True)))
+            samples.append(sum(getattr(size, "pss", size.rss) for size in sizes) / 1e6)
     return samples
 
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 from _benchmark.programs import epitracr, gadgetron
 from _benchmark.workload import Bench, Case, Row, Series
+from epitracr.chain.host import CAN_FORK, Host
 from epitracr.chain.pipeline import reconstruct
 from epitracr.formats.mrd import wire
 from epitracr.formats.mrd.codec import encode
@@ -22,7 +23,7 @@ _SOCKET_BUFFERS = 16 << 20
 def _calibration(case: Case) -> float:
     series = Series(case, 1)
     lines, start = list(series.lines()), time.perf_counter()
-    list(reconstruct(parse_header(series.xml), lines, Settings()))
+    list(reconstruct(parse_header(series.xml), lines, Settings(), host=Host(fork=CAN_FORK)))
     return time.perf_counter() - start
 
 

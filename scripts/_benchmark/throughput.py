@@ -8,8 +8,8 @@ from _benchmark.programs import Cost, Program, epitracr, gadgetron
 from _benchmark.workload import Bench, Case, Row, Series
 from _twix import Measurement, protocol_of, write_twix
 
-_LONG_RUN_BYTES = 2e9
-_MOST_FRAMES = 1500
+_LONG_RUN_BYTES = 1.2e9
+_MOST_FRAMES = 600
 _PAPER_FRAMES = 12
 _TRIALS = 3
 

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 from _paper.bench import QUICK, Size
+from _paper.breathing import breathing
 from _paper.ghosts import acceleration, shots
 from _paper.series import series
 from _paper.solver import convergence, nufft
@@ -12,7 +13,7 @@ from _paper.truncation import truncation
 from _tables import DOCS, markdown, renew
 from epitracr.runtime import tune_process
 
-_EXPERIMENTS = (shots, acceleration, series, truncation, convergence, nufft)
+_EXPERIMENTS = (shots, acceleration, series, breathing, truncation, convergence, nufft)
 
 
 def main() -> None:

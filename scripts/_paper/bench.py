@@ -8,12 +8,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from epitracr.chain.host import Host
 from epitracr.chain.pipeline import reconstruct
 from epitracr.configuration import load_settings
 from epitracr.data.arrays import Real
 from epitracr.data.result import Result
 from epitracr.formats.mrd.header import parse_header
-from epitracr.simulate import Coils, Errors, Navigators, Protocol, Readout, Reference, simulate
+from epitracr.simulate import Coils, Errors, Navigators, Protocol, Readout, Reference, Subject, simulate
 from epitracr.tracr.ghost import ghost_level
 
 CALIBRATION = Navigators(delay_error=0.06, phase_error=0.07)
@@ -22,6 +23,7 @@ DRIFTING = Errors(delay=0.6, phase=0.5, delay_drift=0.005, phase_drift=0.01)
 
 NONE, CALIBRATED, PAGE = "No correction", "Calibrated", "PAGE"
 FROM_CALIBRATION, FROM_ZERO, ONE_PASS = "TrACR, calibrated start", "TrACR, zero start", "TrACR in one pass"
+DEFAULT = "With each shot's field"
 _METHODS = {
     NONE: ("none", "auto"),
     CALIBRATED: ("calibrated", "auto"),
@@ -29,6 +31,7 @@ _METHODS = {
     FROM_CALIBRATION: ("tracr-paper", "navigator"),
     FROM_ZERO: ("tracr-paper", "zero"),
     ONE_PASS: ("tracr", "zero"),
+    DEFAULT: ("tracr", "auto"),
 }
 
 
@@ -74,7 +77,14 @@ class Scan:
     """One slice with a flat readout, a mapping scan and a calibration, as in the paper."""
 
     def __init__(
-        self, size: Size, *, shots: int = 1, acceleration: int = 1, repetitions: int = 1, errors: Errors = STEADY
+        self,
+        size: Size,
+        *,
+        shots: int = 1,
+        acceleration: int = 1,
+        repetitions: int = 1,
+        errors: Errors = STEADY,
+        breathing_hz: float = 0.0,
     ) -> None:
         protocol = Protocol(
             matrix=(size.matrix, size.matrix),
@@ -86,18 +96,22 @@ class Scan:
             navigators=CALIBRATION,
             reference=Reference(lines=32),
             errors=errors,
+            tr_ms=3000,
+            te_ms=56 if breathing_hz else None,
+            subject=Subject(breathing_hz=breathing_hz),
         )
         simulated = simulate(protocol)
         self.truth, self.description, self.lines = simulated.truth, parse_header(simulated.xml), list(simulated.lines())
 
     def corrected(self, method: str, **correction: object) -> Series:
-        """Reconstruct with the paper's error model and its SENSE image."""
+        """Reconstruct with the paper's SENSE image and, but for `DEFAULT`, its error model."""
         name, init = _METHODS[method]
-        correction = {"method": name, "init": init, "model": "linear", "drift": False, **correction}
+        paper = {} if method == DEFAULT else {"model": "linear", "drift": False}
+        correction = {"method": name, "init": init, **paper, **correction}
         overrides = {f"correction.{key}": value for key, value in correction.items()}
         settings = load_settings(None, overrides | {"output.combine": "sense"})
         results, clock = [], [time.process_time()]
-        for item in reconstruct(self.description, self.lines, settings):
+        for item in reconstruct(self.description, self.lines, settings, host=Host(workers=1)):
             if isinstance(item, Result):
                 results.append(item)
                 clock.append(time.process_time())

@@ -6,7 +6,7 @@ import numpy as np
 
 from epitracr.coils.sensitivities import WINDOW, interpolate, local_mean, node_grid
 from epitracr.data.arrays import Complex, Real, sum_of_squares
-from epitracr.encoding.blocks import apply, invert, product, with_diagonal
+from epitracr.encoding.blocks import apply, invert, with_diagonal
 from epitracr.encoding.resample import with_rows
 from epitracr.encoding.sense import EchoSets, Projection, Sense, combine_sets
 from epitracr.lazy import cached
@@ -68,7 +68,7 @@ class Unfolder:
 
     @cached
     def _response(self) -> Complex:
-        return product(self._combiner.conjugate_maps.swapaxes(2, 3), self.sense.conjugate_maps.conj())
+        return self._combiner.conjugate_maps.swapaxes(2, 3) @ self.sense.conjugate_maps.conj()
 
     @cached
     def _unmixing(self) -> Complex:
@@ -90,7 +90,7 @@ class Unfolder:
         measured = sense.sets.zero_filled(folded, corrections)
         if not sense.unitary:
             modelled = pixels[..., None] * sense.conjugate_maps.swapaxes(2, 3).conj()
-            measured += modelled - product(sense.sets.coupling(), modelled)
+            measured += modelled - sense.sets.coupling() @ modelled
         return sense.segments.unstack(measured)
 
     def page(self, data: Projection, rows: int) -> Real:

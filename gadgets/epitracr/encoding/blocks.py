@@ -7,8 +7,6 @@ from epitracr.data.arrays import Complex, Real
 _LARGEST_BY_HAND = 8
 """Up to this size LAPACK's overhead for each matrix costs more than the arithmetic."""
 _VALUES_IN_CACHE = 1 << 15
-_FEW_ROWS = 4
-"""OpenBLAS takes a lock for each matrix product, however small, and none for a product with a vector."""
 
 
 def invert(matrices: Complex) -> Complex:
@@ -33,13 +31,6 @@ def invert(matrices: Complex) -> Complex:
 def apply(matrices: Complex, vectors: Complex) -> Complex:
     """Multiply [..., i, j] by [..., j]."""
     return np.asarray(np.einsum("...ij,...j->...i", matrices, vectors))
-
-
-def product(left: Complex, right: Complex) -> Complex:
-    """Multiply [..., i, j] by [..., j, k], in the way that lets threads work side by side."""
-    if left.shape[-2] > _FEW_ROWS:
-        return left @ right
-    return np.asarray((left[..., None, :] @ right[..., None, :, :])[..., 0, :])
 
 
 def with_diagonal(matrices: Complex, diagonal: Real | float) -> Complex:

@@ -102,16 +102,16 @@ def mix_coils(echoes: Echoes, mixing: Complex) -> Complex:
     """
     _, coils, samples = echoes.blocks[0].shape
     mixed = np.empty((samples, len(echoes.ky), len(mixing)), np.complex64)
-    places = np.argsort(echoes.by_polarity)
-    # Lines from a stream are not aligned in memory. They reach BLAS through a buffer that stays in the cache.
-    buffer = np.empty((max(1, _BUFFER_VALUES // (coils * samples)), coils, samples), np.complex64)
-    done = 0
-    for block in echoes.blocks:
-        for start in range(0, len(block), len(buffer)):
-            part = buffer[: len(block) - start]
-            part[...] = block[start : start + len(buffer)]
-            mixed[:, places[done : done + len(part)]] = (mixing @ part).transpose(2, 0, 1)
-            done += len(part)
+    at_once, done = max(1, _BUFFER_VALUES // (coils * samples)), 0
+    reverse = np.split(echoes.reverse, np.cumsum([len(block) for block in echoes.blocks[:-1]], dtype=np.intp))
+    for polarity in (False, True):
+        for block, own in zip(echoes.blocks, reverse, strict=True):
+            lines = np.flatnonzero(own == polarity)
+            for start in range(0, len(lines), at_once):
+                # Lines from a stream are not aligned in memory. They reach BLAS as a copy that stays in the cache.
+                part = block[lines[start : start + at_once]]
+                np.matmul(part.swapaxes(1, 2), mixing.T, out=mixed[:, done : done + len(part)].swapaxes(0, 1))
+                done += len(part)
     return mixed
 
 

@@ -10,7 +10,7 @@ from copy import copy
 import numpy as np
 
 from epitracr.data.arrays import Complex, Index, Real, adjoint, phasor, positions
-from epitracr.encoding.blocks import invert, product, with_diagonal
+from epitracr.encoding.blocks import invert, with_diagonal
 from epitracr.encoding.segmented import Segments
 from epitracr.lazy import cached
 
@@ -63,7 +63,7 @@ class EchoSets:
 
     def zero_filled(self, folded: Complex, corrections: Complex) -> Complex:
         """Return coil images [cell, x, pixel, coil] after `corrections` [x, set]."""
-        return product((self.twiddle * corrections[:, :, None]).swapaxes(2, 3), folded)
+        return (self.twiddle * corrections[:, :, None]).swapaxes(2, 3) @ folded
 
 
 class Sense:
@@ -138,7 +138,7 @@ class Sense:
     @cached
     def gram(self) -> Complex:
         """[cell, x, pixel, pixel]: the inner products of the coil vectors."""
-        return product(self.conjugate_maps.swapaxes(2, 3), self.conjugate_maps.conj())
+        return self.conjugate_maps.swapaxes(2, 3) @ self.conjugate_maps.conj()
 
     def normal(self, chosen: Index | slice = slice(None)) -> Complex:
         """Return A^H A [cell, x, pixel, pixel] of the chosen sets."""
@@ -151,13 +151,13 @@ class Sense:
 
     def forward(self, images: Complex) -> Complex:
         """Return A f [cell, x, set, coil] for images [cell, x, set or 1, pixel]."""
-        return product(self.sets.twiddle * images.conj(), self.conjugate_maps.swapaxes(2, 3)).conj()
+        return ((self.sets.twiddle * images.conj()) @ self.conjugate_maps.swapaxes(2, 3)).conj()
 
     def solve(self, parts: Complex) -> Complex:
         """Apply `inverse` to [cell, x, any, pixel]."""
         if self.unitary:
             return parts * (1 / (1 + self.penalty))[:, :, None, :]
-        return product(parts, self.inverse.swapaxes(2, 3))
+        return parts @ self.inverse.swapaxes(2, 3)
 
 
 class Projection:
@@ -182,7 +182,7 @@ class Projection:
     @cached
     def combined(self) -> Complex:
         """[cell, x, set, pixel]: the one pass over the coils."""
-        return product(self.folded, self.sense.conjugate_maps)
+        return self.folded @ self.sense.conjugate_maps
 
     @cached
     def parts(self) -> Complex:

@@ -6,7 +6,7 @@ import numpy as np
 
 from epitracr.data.arrays import Complex, Index, Real, phasor, positions
 from epitracr.data.kspace import KSpace
-from epitracr.encoding.blocks import invert, product, with_diagonal
+from epitracr.encoding.blocks import invert, with_diagonal
 from epitracr.encoding.phase import Polynomial, corrections
 from epitracr.encoding.readout import readout_operator
 from epitracr.encoding.segmented import Segments
@@ -82,5 +82,5 @@ class FirstFrame:
         sets = sets.with_shot_phase(None if phases.shots is None else phases.shots.on(segments.rows, x))
         unfolding: Complex = (sets.twiddle * corrections(phases.errors, x)[:, :, None]).swapaxes(2, 3)
         if sets.vary_along_y:
-            unfolding = product(invert(with_diagonal(sets.coupling(), 1e-4)), unfolding.astype(np.complex64))
-        return segments.scatter(product(unfolding, self.folded(phases.lag)))
+            unfolding = invert(with_diagonal(sets.coupling(), 1e-4)) @ unfolding.astype(np.complex64)
+        return segments.scatter(unfolding @ self.folded(phases.lag))

@@ -6,7 +6,7 @@ import numpy as np
 
 from epitracr.coils.sensitivities import WINDOW, local_mean, node_grid
 from epitracr.data.arrays import Complex, Index, Real, phasor, positions
-from epitracr.encoding.blocks import apply, invert, product, with_diagonal
+from epitracr.encoding.blocks import apply, invert, with_diagonal
 from epitracr.encoding.phase import SLOPE_TO_ERRORS, Basis, Polynomial, corrections
 from epitracr.encoding.segmented import Segments
 from epitracr.encoding.sense import Projection, combine_sets
@@ -167,7 +167,7 @@ def _unfold_shots_alone(
     solved, q = np.empty_like(data.parts), np.zeros((len(sense.x), len(polarity), len(polarity)), np.complex128)
     for sets in groups:
         inverse = invert(with_diagonal(sense.normal(sets), penalty))
-        solved[:, :, sets] = product(data.parts[:, :, sets], inverse.swapaxes(2, 3))
+        solved[:, :, sets] = data.parts[:, :, sets] @ inverse.swapaxes(2, 3)
         q[:, sets[:, None], sets] = q_matrix(data.parts[:, :, sets], solved[:, :, sets])
     whole = ReducedCost.of(data)
     cost = ReducedCost(q, sense.x, whole.energy, whole.freedom, whole.pixels).shared(polarity)
