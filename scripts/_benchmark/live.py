@@ -33,7 +33,7 @@ def _server(bench: Bench) -> Iterator[tuple[int, psutil.Process]]:
 
 def _megabytes(server: psutil.Process, done: Event) -> list[float]:
     """Sample the memory of all the server's processes. Where the system tells, pages that they share count once."""
-    samples = []
+    samples: list[float] = []
     while not done.wait(1.0 if samples else 0.1):
         with suppress(psutil.Error):
             sizes = (one.memory_full_info() for one in (server, *server.children(recursive=True)))
