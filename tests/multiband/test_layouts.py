@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from _stress.scans import harsh_protocol
 from epitracr.data.calibration import CalibrationData
 from epitracr.formats.mrd.header import parse_header
 from epitracr.simulate import simulate
@@ -36,6 +37,14 @@ LAYOUTS = {
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_layout(name):
     assert_separated(run(LAYOUTS[name]))
+
+
+@pytest.mark.parametrize("seed", [5397, 5400])
+def test_a_smaller_factor_that_fits_nearly_as_well_may_not_leave_a_group_unseen(seed):
+    protocol = replace(harsh_protocol(seed), repetitions=2)
+    results = run(protocol).results
+    assert {one.sampling.multiband for one in results} == {protocol.multiband.factor}
+    assert len(results) == 2 * protocol.slices.count
 
 
 def test_factor_eight():

@@ -78,3 +78,15 @@ def test_no_correction_does_not_pass_for_better_because_the_maps_drop_its_ghost(
     errors = {"delay": -1.05, "phase": 1.73}
     outcome = run(small(reference={"kind": "segmented"}, coils={"count": 32}, subject={"size": 1.22}, errors=errors))
     assert (outcome.results[0].estimates.source, outcome.complaints) == ("fit", [])
+
+
+def test_a_reference_of_noise_gives_way_to_the_scan_itself():
+    images = judge(3362)  # One coil and two shots. The reference has no RF.
+    assert len(images) == 6
+    assert max(image.error for image in images) < 1.5
+
+
+@pytest.mark.parametrize(("kind", "doubted"), [("segmented", True), ("cartesian", False)])
+def test_an_epi_reference_whose_place_is_open_passes_its_doubt_on(monkeypatch, kind, doubted):
+    monkeypatch.setattr("epitracr.tracr.placement._OPEN", np.inf)
+    assert any("leave it open" in text for text in run(small(reference={"kind": kind})).complaints) == doubted

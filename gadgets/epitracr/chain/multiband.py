@@ -168,7 +168,7 @@ class SliceGrouper:
         least = 1.0
         for passes in range(1, _MOST_PASSES + 1 if bands else 0):
             search = Search(Stack(bands), frames, self._settings)
-            if (encoding := search.find(expected=expected)) or not evidence:
+            if (encoding := search.find(expected=expected, whole=stream.upcoming is not None)) or not evidence:
                 return encoding
             least = min(least, search.unexplained)
             if not stream.upcoming or passes == _MOST_PASSES:

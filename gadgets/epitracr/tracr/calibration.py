@@ -22,7 +22,7 @@ from epitracr.tracr.autocalibration import FirstFit, Model, Start
 from epitracr.tracr.damage import Inspection, Inspector, require_signal
 from epitracr.tracr.first_frame import FirstFrame, Phases, segments_of
 from epitracr.tracr.navigators import measured_errors
-from epitracr.tracr.reference import Sensitivities, from_maps, from_reference, reference_lines
+from epitracr.tracr.reference import Sensitivities, from_maps, from_reference, has_signal, reference_lines
 from epitracr.tracr.self_check import UNEXPLAINED_LIMIT, Residual
 from epitracr.tracr.slow_terms import ALONG_X, POWERS, SlowTerms
 
@@ -163,10 +163,11 @@ def _sensitivities(
         reference, known = band.reference, None
     if reference is None:
         return None
-    lines = reference_lines(
+    lines, placed = reference_lines(
         reference, sample.mixing, plan.model, sample.frame.kspace if plan.navigators else None, known
     )
-    return from_reference(reference, lines, shape, band.shift, like_scan=reference is band.single_band)
+    found = from_reference(reference, lines, shape, band.shift, like_scan=reference is band.single_band)
+    return replace(found, placed=placed, has_signal=has_signal(reference, sample.mixing))
 
 
 def _joined(phases: list[Phases], frame: FirstFrame, shifts: tuple[float, ...]) -> Phases:
@@ -215,7 +216,7 @@ def _from_outside(
         fit = autocalibration.fit_with_maps(frame, plan.model, start, maps, outline, known)
     else:
         fit = FirstFit(known, outline)
-    unexplained = 0.0
+    fit, unexplained = replace(fit, placed=fit.placed and all(one.placed for one in given if one.has_signal)), 0.0
     if single:
         sense = Sense(fit.phases.echo_sets(segments, frame.width), maps, SENSE_PENALTY)
         sense, image = autocalibration.least_squares(frame, sense, fit.phases)
@@ -259,7 +260,8 @@ def calibrate(sample: Sample, line_phase: Real | None, plan: Plan, sources: Sour
         elif not sample.inspection.has_signal:
             known = autocalibration.without_fit(frame, start, shifts)
         calibration, unexplained = _from_outside(sample, frame, plan, start, given, known)
-        if segments.acceleration == 1 and unexplained > UNEXPLAINED_LIMIT and sample.inspection.is_sound:
+        unfit = unexplained > UNEXPLAINED_LIMIT or not given[0].has_signal
+        if unfit and segments.acceleration == len(bands) == 1 and sample.inspection.is_sound:
             calibration = replace(_from_frame(sample, frame, plan, start), rejected=(calibration.source, unexplained))
     if navigators is None or not sample.inspection.has_signal:
         return calibration

@@ -121,7 +121,7 @@ def as_lines(state: GroupState, outcome: Outcome, plan: Plan) -> list[CorrectedL
     reference = None
     if frame.reference is not None and frame.reference is not state.reference_sent:
         state.reference_sent = frame.reference
-        own = reference_lines(
+        own, _ = reference_lines(
             frame.reference, calibration.mixing, plan.model, frame.kspace if plan.navigators else None
         )
         reference = to_kspace(own @ to_coils)

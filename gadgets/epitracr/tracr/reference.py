@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from epitracr.coils.sensitivities import estimate_maps, interpolate, sharpened, shifted, unit_norm
-from epitracr.data.arrays import Complex, phasor, positions, root_sum_of_squares
+from epitracr.data.arrays import Complex, phasor, positions, root_sum_of_squares, sum_of_squares
 from epitracr.data.kspace import KSpace
 from epitracr.encoding.readout import mix_coils, readout_operator
 from epitracr.encoding.resample import crop_matrix
 from epitracr.errors import InputError
 from epitracr.tracr.autocalibration import Model, Start, fit_without_maps
+from epitracr.tracr.damage import Inspector, UnusableFrameError
 from epitracr.tracr.first_frame import FirstFrame, Phases, segments_of
 from epitracr.tracr.navigators import measured_errors
 
@@ -23,12 +24,24 @@ class Sensitivities:
     coil_images: Complex
     has_object: bool = True
     """False if the coil images are bare maps, which say nothing about the object's brightness."""
+    placed: bool = True
+    """False if they come from EPI lines that leave their place along y open."""
+    has_signal: bool = True
+    """False if they come from noise. With few coils, such maps explain a frame all the same."""
+
+
+def has_signal(reference: KSpace, mixing: Complex) -> bool:
+    """Tell whether a reference holds more than noise."""
+    try:
+        return Inspector(reference).inspect(sum_of_squares(mix_coils(reference.echoes, mixing))).has_signal
+    except UnusableFrameError:  # Lines of zeros between others, which maps can do without.
+        return True
 
 
 def reference_lines(
     reference: KSpace, mixing: Complex, model: Model, scan: KSpace | None, known: Phases | None = None
-) -> Complex:
-    """Return a reference's hybrid lines at its own width, freed of their ghost if they were read as EPI.
+) -> tuple[Complex, bool]:
+    """Return a reference's hybrid lines at its own width, freed of any ghost, and whether their place along y is sure.
 
     Its phases are fitted, unless they are `known`. Its navigators help, or else those of the `scan`; without one, none.
     """
@@ -44,16 +57,18 @@ def reference_lines(
         raise InputError("The reference holds no usable signal. Repeat the reference scan, or pass another one.")
     mixed /= np.float32(size)
     if echoes.reverse.all() or not echoes.reverse.any():
-        return readout_operator(readout)(mixed, echoes) * np.float32(size)
+        return readout_operator(readout)(mixed, echoes) * np.float32(size), True
     segments = segments_of(reference, 2 * int(np.abs(echoes.ky + 0.5).max()) + 1)
     if segments.acceleration > 1:
         raise InputError("The reference skips lines, so it gives no coil maps. Pass a fully sampled one.")
-    frame = FirstFrame(reference, segments, mixed)
+    frame, placed = FirstFrame(reference, segments, mixed), True
     if known is None:
         navigated = scan and (reference if reference.navigators else scan)
         start = Start(measured_errors(navigated, mixing, segments.sets) if navigated else None)
-        known = fit_without_maps(frame, model, start).phases
-    return segments.forward(frame.coil_images(known), np.full((readout.width, len(segments.sets)), size, np.complex64))
+        fit = fit_without_maps(frame, model, start)
+        known, placed = fit.phases, fit.placed
+    factors = np.full((readout.width, len(segments.sets)), size, np.complex64)
+    return segments.forward(frame.coil_images(known), factors), placed
 
 
 def from_reference(

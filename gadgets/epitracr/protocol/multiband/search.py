@@ -72,10 +72,11 @@ class Search:
         self.unexplained = 1.0
         """The least that any encoding has left."""
 
-    def find(self, *, expected: bool) -> SliceEncoding | None:
+    def find(self, *, expected: bool, whole: bool = False) -> SliceEncoding | None:
         """Return the encoding, which has the factor 1 if the frames are single slices, or None if none explains them.
 
         Unless multiband is `expected` from the counters, it must explain the frames far better than single slices.
+        If the frames are a `whole` pass over the slices, their count speaks for one factor.
         """
         for method in self._methods():
             alone = None if self._settings.factor else min(self._trials(method, 1), default=None)
@@ -87,8 +88,10 @@ class Search:
                 return self._encoding(alone, Blips())
             self.unexplained = min(self.unexplained, least)
             if least <= _EXPLAINED:
-                # More bands can only explain more, so they must do it clearly.
-                factor = min(trial.factor for trial in trials if trial.unexplained <= 1.5 * least + 1e-6)
+                # More bands can only explain more, so they must do it clearly, or else leave no group unseen.
+                close = {trial.factor for trial in trials if trial.unexplained <= 1.5 * least + 1e-6}
+                counted = {factor for factor in close if whole and factor * len(self._frames) == len(self._stack)}
+                factor = min(counted or close)
                 return self._with_blips(method, min(trial for trial in trials if trial.factor == factor))
         return None
 
