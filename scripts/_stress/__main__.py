@@ -10,6 +10,8 @@ from _tables import DOCS, markdown, renew
 from epitracr.runtime import tune_process
 
 _MOST_FALSE_WARNINGS = 0.02
+_ENOUGH_SCANS = 500
+"""In fewer, one scan can decide the share of false warnings, so that is not judged."""
 
 
 def _line(image: Judged) -> str:
@@ -20,7 +22,7 @@ def _line(image: Judged) -> str:
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="scripts/stress", description=__doc__)
-    parser.add_argument("--scans", type=int, default=500, help="default: %(default)s")
+    parser.add_argument("--scans", type=int, default=600, help="default: %(default)s")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--docs", action="store_true", help="also renew the table of docs/self-check.md")
     options = parser.parse_args()
@@ -44,7 +46,7 @@ def main() -> int:
     print(markdown(rows))
     if options.docs:
         renew(DOCS / "self-check.md", markdown(rows))
-    return int(bool(missed) or len(false) > _MOST_FALSE_WARNINGS * len(sound))
+    return int(bool(missed) or (len(scans) >= _ENOUGH_SCANS and len(false) > _MOST_FALSE_WARNINGS * len(sound)))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """The judgement of an image, and the steps down to a simpler correction."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -90,3 +92,14 @@ def test_a_reference_of_noise_gives_way_to_the_scan_itself():
 def test_an_epi_reference_whose_place_is_open_passes_its_doubt_on(monkeypatch, kind, doubted):
     monkeypatch.setattr("epitracr.tracr.placement._OPEN", np.inf)
     assert any("leave it open" in text for text in run(small(reference={"kind": kind})).complaints) == doubted
+
+
+def test_many_shots_do_not_move_a_head_back_into_its_first_outline():
+    poses = [(0, 0, 0), (-3, 0, 0)]  # One step of the shots' period.
+    protocol = small(matrix=(48, 48), shots=8, repetitions=2, coils={"count": 1}, **BLIND)
+    assert run(replace(protocol, subject={"size": 0.6, "poses": poses})).error < 1
+
+
+def test_a_doubt_about_the_calibration_lasts_while_the_figures_stay_near_their_limit():
+    wrong = [image for image in judge(4194) if image.error > WRONG]  # Factor 6 with 16 coils.
+    assert [bool(image.warnings) for image in wrong] == [True] * 3

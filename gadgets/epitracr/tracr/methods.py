@@ -15,6 +15,7 @@ from epitracr.tracr import shot_phase
 from epitracr.tracr.observation import Observation
 from epitracr.tracr.one_pass import ReducedCost, refine
 from epitracr.tracr.picture import unfold
+from epitracr.tracr.placement import following
 from epitracr.tracr.published import alternate
 from epitracr.tracr.sparsity import roughness
 from epitracr.tracr.tracking import SPREAD, Estimate, estimate_of, follow, follow_shared, is_certain, is_worse, searched
@@ -97,6 +98,7 @@ def _unless_torn(observation: Observation, found: Estimate) -> Estimate:
     """Accept a jump of the errors only if the picture gains by it. With few coils, motion can pass for one."""
     if np.abs(difference(found.errors, observation.guess)).max() < _JUMP:
         return found
+    found = replace(found, errors=following(observation.operators.segments, found.errors, observation.guess))
     return _smoother(observation, found, Estimate(observation.guess, "previous", warnings=found.warnings))
 
 

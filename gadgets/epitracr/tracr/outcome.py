@@ -23,6 +23,8 @@ _ROUGH_WEIGHT = 3.0
 """Diffusion's phases can take up two thirds of what motion against the maps leaves unexplained."""
 _ONE_COIL_WEIGHT = 2.0
 """One coil leaves nothing unexplained, and the ghosts of several shots lie mostly within the head."""
+_DOUBTED_WEIGHT = 1.2
+"""A fault of the calibration lasts for the run, while noise moves the figures by a tenth from frame to frame."""
 _STEPPED_DOWN = {
     "shared": "errors for each shot, so all shots get one delay and phase",
     "navigator": "a fit, so the navigators are used",
@@ -98,7 +100,7 @@ def judge(
         unexplained = observation.operators.residual.unexplained(sets, picture.pixels, picture.hybrid, picture.errors)
         artefacts = background.artefact(images, power)
     doubts = _doubts(outcome, had_signal=had_signal)
-    checks, warnings, weights = [], [], _weights(outcome)
+    checks, warnings, weights = [], [], _weights(outcome, passed_before=passed_before)
     for artefact in artefacts.tolist():
         graded = "bad" if inspection.spike else grade(weights[0] * unexplained, weights[1] * artefact)
         own = doubts
@@ -112,12 +114,13 @@ def judge(
     )
 
 
-def _weights(outcome: Outcome) -> tuple[float, float]:
+def _weights(outcome: Outcome, *, passed_before: bool) -> tuple[float, float]:
     """Return how much the two figures count. Where a fault can hide, what still shows of it counts more."""
     observation = outcome.observation
     unasked = is_rough(outcome.estimate.shots) and not observation.is_diffusion_weighted
     blind = len(observation.calibration.mixing) == 1 and observation.operators.all_sets.shot[-1] > 0
-    return _ROUGH_WEIGHT if unasked else 1, _ONE_COIL_WEIGHT if blind else 1
+    both = 1 if passed_before or observation.calibrated else _DOUBTED_WEIGHT
+    return both * (_ROUGH_WEIGHT if unasked else 1), both * (_ONE_COIL_WEIGHT if blind else 1)
 
 
 def _doubts(outcome: Outcome, *, had_signal: bool) -> tuple[str, ...]:

@@ -14,6 +14,8 @@ _CLEAR, _OPEN = 2.5, 1.0
 """Below the first margin the neighbour is asked, and below the second the choice stays open."""
 _COMPACT = 0.3
 """The first Fourier coefficient of the profile of a head that leaves room in the FOV, over the profile's mean."""
+_HEAD_STEP = 1 / 8
+"""In FOVs: about as far as a head can move within its coil."""
 _REACH = 1 / 20
 """In FOVs: far enough for a coil to differ across the edge, and near enough for it not to within the head."""
 
@@ -26,6 +28,22 @@ def _continuity(coil_images: Complex) -> Real:
     alike /= np.sqrt(sum_of_squares(above) * sum_of_squares(below)) + 1e-30
     total = np.sqrt(alike).sum(axis=1)
     return np.asarray(total / (total.max() + 1e-30))
+
+
+def _equivalents(segments: Segments, errors: Real) -> tuple[Real, Real]:
+    """Return the shifts in FOVs, and for each the errors [shift, set, 2] that move the image by it."""
+    shifts = np.arange(segments.period) / segments.period
+    offset = segments.ky[np.unique(segments.member, return_index=True)[1]]
+    return shifts, errors + (2 * np.pi * np.outer(shifts, offset - offset[0]))[..., None] * (1, 0)
+
+
+def following(segments: Segments, errors: Real, previous: Real) -> Real:
+    """Undo a fit's move of the image back into its first outline. With many shots, that can hide a step of the head."""
+    if segments.share.min() < 1:
+        return errors
+    shifts, candidates = _equivalents(segments, errors)
+    candidates = candidates[np.minimum(shifts, 1 - shifts) <= _HEAD_STEP]
+    return np.asarray(candidates[np.cos(candidates - previous)[..., PHASE].sum(axis=1).argmax()])
 
 
 def place(
@@ -41,9 +59,7 @@ def place(
     power = sum_of_squares(coil_images)
     profile, columns = power.sum(axis=1) / (power.sum() + 1e-30), power.sum(axis=0) / (power.sum() + 1e-30)
     centre, middle = profile @ np.exp(2j * np.pi * positions(len(profile))), columns @ positions(len(columns))
-    shifts = np.arange(segments.period) / segments.period
-    offset = segments.ky[np.unique(segments.member, return_index=True)[1]]
-    candidates = errors + (2 * np.pi * np.outer(shifts, offset - offset[0]))[..., None] * (1, 0)
+    shifts, candidates = _equivalents(segments, errors)
     alike = np.flatnonzero(segments.reverse == segments.reverse[0])[1:]
 
     def agreement(changes: Real) -> Real:
