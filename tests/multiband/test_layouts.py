@@ -25,6 +25,7 @@ LAYOUTS = {
     "one group": multiband(groups=1),
     "a single volume": multiband(repetitions=1),
     "no navigators": multiband(navigators={"count": 0}, errors={"delay": -1.7, "phase": 2.6}),
+    "slices with very different ghosts": multiband(errors={"delay_per_slice": 0.3, "phase_per_slice": 0.3}),
     "odd matrix": multiband(matrix=(47, 43)),
     "two echoes": multiband(2, echoes=2),
     "two shots": multiband(2, shots=2, errors={"shot_scatter": 0}),

@@ -10,6 +10,8 @@ from epitracr.tracr.one_pass import ReducedCost, refine
 from epitracr.tracr.shot_phase import fit_shot_phase
 from epitracr.tracr.slow_terms import POWERS, LeastGain, SlowTerms, fit_slow_terms
 from support.model import axis, noise, problem
+from support.protocols import small
+from support.scans import run
 
 Y, X = 2 * axis(32)[:, None], 2 * axis(28)
 
@@ -76,3 +78,7 @@ def test_noise_is_not_taken_for_a_field():
     assert [shot_fit(case, lines + 0.1 * noise(np.random.default_rng(n), *lines.shape)).phase for n in range(20)] == [
         None
     ] * 20
+
+
+def test_a_phase_along_y_is_taken_out_of_the_adaptive_unfolding():
+    assert run(small(acceleration=2, reference={}, errors={"ky_shift": 0.3})).error < 0.45

@@ -103,3 +103,15 @@ def test_many_shots_do_not_move_a_head_back_into_its_first_outline():
 def test_a_doubt_about_the_calibration_lasts_while_the_figures_stay_near_their_limit():
     wrong = [image for image in judge(4194) if image.error > WRONG]  # Factor 6 with 16 coils.
     assert [bool(image.warnings) for image in wrong] == [True] * 3
+
+
+def test_the_coils_outweigh_the_middle_of_the_fov():
+    outcome = run(small(coils={"count": 16}, subject={"centre": (0.3, 0)}, errors={"phase": 2.9}, **BLIND))
+    assert outcome.error < 0.5
+
+
+def test_a_frame_with_a_small_spike_is_bad_and_teaches_nothing():
+    before, spoilt, after = run(small(repetitions=3, errors={"spikes": ((1, 0, 0.1),)})).results
+    assert [one.check.grade for one in (before, spoilt, after)] == ["good", "bad", "good"]
+    assert spoilt.estimates.source == "previous"
+    np.testing.assert_array_equal(spoilt.estimates.phase, before.estimates.phase)
