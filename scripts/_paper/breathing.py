@@ -21,7 +21,7 @@ def breathing(size: Size) -> Finding:
             axes.loglog(widths, stability.fluctuation, label=method)
             radii[method].append(f"{stability.radius:.1f}")
         axes.set(title=f"Breathing of {swing:g} Hz", xlabel="Width of the region, pixels", ylabel="Fluctuation, %")
-    axes.legend()
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=len(_PAPER))
     rows = [
         (f"Breathing, {method}: radius of decorrelation", _PAPER[method], f"{' and '.join(found)} pixels")
         for method, found in radii.items()

@@ -111,7 +111,9 @@ def test_the_coils_outweigh_the_middle_of_the_fov():
 
 
 def test_a_frame_with_a_small_spike_is_bad_and_teaches_nothing():
-    before, spoilt, after = run(small(repetitions=3, errors={"spikes": ((1, 0, 0.1),)})).results
+    protocol = small(repetitions=3, coils={"count": 32, "noise": 0.02}, errors={"spikes": ((1, 0, 0.05),)})
+    before, spoilt, after = run(protocol).results
+    assert spoilt.check.unexplained < 12  # The figures alone would let it pass.
     assert [one.check.grade for one in (before, spoilt, after)] == ["good", "bad", "good"]
     assert spoilt.estimates.source == "previous"
     np.testing.assert_array_equal(spoilt.estimates.phase, before.estimates.phase)
