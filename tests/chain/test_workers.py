@@ -15,6 +15,7 @@ from epitracr.data.result import Result
 from epitracr.errors import InputError
 from epitracr.formats.mrd.header import parse_header
 from epitracr.settings import Settings
+from epitracr.simulate import simulate
 from support.files import small_scan
 from support.multiband import multiband
 from support.protocols import small
@@ -62,6 +63,17 @@ def test_frames_too_large_for_the_shared_memory_and_ever_new_trajectories(monkey
     monkeypatch.setattr(processes, "_MOST_LASTING", 1)
     one = run(small(repetitions=4, slices={"count": 3}, reference={}))
     assert_same(one, run(one.scan, host=Host(2, fork=True)))
+
+
+@either_kind
+def test_a_multiband_group_keeps_its_references_until_its_calibration_is_sound(monkeypatch, fork):
+    monkeypatch.setattr(processes, "_MOST_LASTING", 1)
+    scan = simulate(multiband(2, 3, repetitions=4))
+    lines = list(scan.lines())
+    lines[6].data[10, :, 20] = 3 * np.abs(lines[6].data).max()  # A spike in the first collapsed frame.
+    outcome = run(scan, lines=lines, host=Host(2, fork=fork))
+    assert outcome.errors[:6].max() > 5
+    assert outcome.errors[6:].max() < 0.8
 
 
 @either_kind

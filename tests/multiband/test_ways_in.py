@@ -9,6 +9,7 @@ from epitracr.data.messages import Image
 from epitracr.formats.mrd.codec import encode
 from epitracr.formats.sinks import write_scan
 from epitracr.formats.sources import read_images
+from epitracr.server.replay import Returned, replay
 from epitracr.simulate import simulate
 from support.files import command
 from support.multiband import multiband
@@ -36,6 +37,13 @@ def test_the_server(tmp_path, config):
         talk = exchange(port, config, *body(SCAN), CLOSE)
     assert len(talk.of(Image)) == 18
     np.testing.assert_array_equal(talk.pixels, chain_pixels(to_scanner=True))
+
+
+def test_replay_finds_the_latency_of_every_slice_of_a_group(tmp_path):
+    with serving(tmp_path) as port:
+        replies = [one for one in replay(SCAN.xml, SCAN.lines(), "127.0.0.1", port) if isinstance(one, Returned)]
+    assert len(replies) == 18
+    assert all(one.latency > 0 for one in replies)
 
 
 def test_the_pipe(tmp_path):

@@ -43,7 +43,7 @@ def correct(
     if settings.correction.method in ("page", "tracr-paper"):
         items = _single_band_only(items, f"correction.method={settings.correction.method}", "tracr or navigator")
     deliver = partial(as_images, settings=settings, uncorrected=uncorrected)
-    return _run(items, Context(settings, Plan.of(settings), Sources(maps), deliver), host, slices)
+    return _run(items, Context(settings, Plan.of(settings, leakage=uncorrected), Sources(maps), deliver), host, slices)
 
 
 def correct_lines(
@@ -77,6 +77,8 @@ class _Group:
     sets: bytes
     kspace: KSpace | None
     """Its first frame, for as long as that may be a single-band reference."""
+    single_band: dict[int, Name]
+    """For each of its slices, the group that had the frame of the single-band reference."""
     neighbours: tuple[Name, ...] = ()
     known: int = -1
     """How many groups there were when its neighbours were listed."""
@@ -100,14 +102,24 @@ def _tasks(items: Iterable[_Input], host: Host) -> Iterator[Task | _Input]:
         if name not in groups:
             kspace = None if item.role == "image" else item.kspace
             groups[name] = _Group(
-                item.heads["position"][0].tolist(), np.unique(item.kspace.echoes.sets).tobytes(), kspace
+                item.heads["position"][0].tolist(),
+                np.unique(item.kspace.echoes.sets).tobytes(),
+                kspace,
+                _claim_single_band(item, groups),
             )
         neighbours = _neighbours(name, groups)
-        firsts = {group.kspace: other for other, group in groups.items() if group.kspace} if item.group else {}
-        bands = item.group.bands if item.group else ()
-        single_band = {band.slice: firsts[band.single_band] for band in bands if band.single_band in firsts}
         large = sum(block.nbytes for block in item.kspace.echoes.blocks) > _WORTH_A_THREAD
-        yield Task(name, item, neighbours, single_band, split=large and 1 + len(neighbours) < host.cores())
+        yield Task(name, item, neighbours, groups[name].single_band, split=large and 1 + len(neighbours) < host.cores())
+
+
+def _claim_single_band(frame: Frame, groups: dict[Name, _Group]) -> dict[int, Name]:
+    if frame.group is None:
+        return {}
+    firsts = {group.kspace: name for name, group in groups.items() if group.kspace}
+    found = {band.slice: firsts[band.single_band] for band in frame.group.bands if band.single_band in firsts}
+    for name in found.values():
+        groups[name].kspace = None
+    return found
 
 
 def _neighbours(name: Name, groups: dict[Name, _Group]) -> tuple[Name, ...]:

@@ -246,6 +246,7 @@ class SliceGrouper:
                     yield lost(item.key, "its lines belong to no group of the reference's slices")
                     continue
                 groups[counter] = encoding.group(number, item.kspace)
+                encoding.stack.forget_references(slice(number, None, encoding.groups))
             yield replace(item, group=groups[counter])
 
     def _send_reference(self, encoding: SliceEncoding) -> Generator[Frame, None, SliceEncoding]:
@@ -261,6 +262,7 @@ class SliceGrouper:
                 if frame.kspace is not encoding.stack.slices[place].single_band or kspace is None:
                     kspace = encoding.without_blips(frame.kspace, place)
                 yield replace(frame, kspace=kspace, role="single-band", diffusion=None)
+        encoding.stack.forget_references()
         return plain
 
 

@@ -27,6 +27,7 @@ from epitracr.chain.groups import Done, Groups, Lesson, Name, Task
 from epitracr.chain.threads import ThreadWorker
 from epitracr.data.arrays import Complex
 from epitracr.data.frame import Frame
+from epitracr.data.slice_group import SliceGroup
 from epitracr.errors import InputError
 
 _Output = TypeVar("_Output")
@@ -87,7 +88,10 @@ class _Shared:
     def note(self, frame: Frame) -> None:
         self._frames += 1
         if len(self.lasting) > _MOST_LASTING:
-            self.lasting, self.names = [], {}
+            self.lasting = [
+                part for part in self.lasting if isinstance(part, SliceGroup)
+            ]  # They are sent only once.
+            self.names = _numbered(self.lasting)
         for part in (frame.kspace.readout, frame.reference, frame.group):
             if part is not None and id(part) not in self.names:
                 self.names[id(part)] = len(self.lasting)
@@ -116,6 +120,8 @@ class ProcessWorker(Generic[_Output]):
             np.concatenate(echoes.blocks, out=shared.slot(shape))
         message = _dumps(task, names)
         shared.note(task.frame)
+        if task.frame.group:  # The worker has its own copy now.
+            task.frame.group.forget_references()
         self._waiting.append((done, task.frame))
         self._send(message)
         if self._gone:

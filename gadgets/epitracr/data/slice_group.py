@@ -1,6 +1,6 @@
 """The slices that one multiband excitation covers, and how the blips encode them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from epitracr.data.arrays import Real
 from epitracr.data.headers import Records
@@ -22,11 +22,18 @@ class Band:
     reference: KSpace | None = None
     """Its fully sampled reference, Cartesian or EPI, without a CAIPI shift."""
 
+    def without_references(self) -> "Band":
+        return replace(self, single_band=None, reference=None)
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(eq=False)
 class SliceGroup:
     """One object serves all frames of a group."""
 
     bands: tuple[Band, ...]
     shared_phase: Real | None = None
     """[ky + rows // 2]: the blip phase in radians that a line still carries for all bands alike."""
+
+    def forget_references(self) -> None:
+        """Free their memory, once this process will never again calibrate the group."""
+        self.bands = tuple(band.without_references() for band in self.bands)

@@ -9,6 +9,7 @@ from collections.abc import Generator, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from epitracr.data.frame import Notice
 from epitracr.data.headers import Records
@@ -24,7 +25,7 @@ from epitracr.server.pace import paced
 DEFAULT_CONFIG = wire.ConfigFile("epitracr.xml")
 """A name that our server knows, and so does a Gadgetron in which our chain is installed."""
 
-_KEY = ["repetition", "slice", "contrast", "phase", "set"]
+_KEY = ["repetition", "contrast", "phase", "set"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +101,14 @@ def recorded_request(path: Path) -> tuple[wire.ConfigFile | wire.ConfigText | No
     return config, parameters
 
 
+class _Sent(NamedTuple):
+    """The lines of one frame."""
+
+    first_stamp: int
+    last_stamp: int
+    when: float
+
+
 class _Sender(threading.Thread):
     """Sends the scan, and ends with a close whatever happens to its source."""
 
@@ -108,17 +117,29 @@ class _Sender(threading.Thread):
         self.cancelled = self.finished = False
         self.failure: Exception | None = None
         self._connection, self._opening, self._lines = connection, opening, lines
-        self._sent: dict[tuple[int, ...], float] = {}
+        self._sent: dict[tuple[int, ...], dict[int, _Sent]] = {}
+        """By the other counters, and then by slice."""
 
     def sent_at(self, head: Records) -> float:
-        return self._sent.get(tuple(head[_KEY].tolist()), math.nan)
+        """A multiband image has another slice counter than its lines, but the time stamp of one of them."""
+        slices, stamp = dict(self._sent.get(tuple(head[_KEY].tolist()), {})), int(head["acquisition_time_stamp"])
+        stamped = [sent for sent in slices.values() if sent.first_stamp <= stamp <= sent.last_stamp]
+        found = stamped[0] if len(stamped) == 1 else slices.get(int(head["slice"]))
+        return found.when if found else math.nan
+
+    def _note(self, head: Records) -> None:
+        now, index = time.monotonic(), head["idx"]
+        stamps = head["acquisition_time_stamp"].tolist()
+        for key, number, stamp in zip(index[_KEY].tolist(), index["slice"].tolist(), stamps, strict=True):
+            slices = self._sent.setdefault(key, {})
+            slices[number] = _Sent(slices[number].first_stamp if number in slices else stamp, stamp, now)
 
     def run(self) -> None:
         with suppress(OSError):  # The receiving side finds out why.
             self._connection.sendall(b"".join(map(encode, self._opening)))
             for block in self._blocks():
-                data, keys = encode(block), block.head["idx"][_KEY].tolist()
-                self._sent.update(dict.fromkeys(keys, time.monotonic()))
+                data = encode(block)
+                self._note(block.head)
                 self._connection.sendall(data)
             self.finished = True
             self._connection.sendall(encode(wire.Close()))

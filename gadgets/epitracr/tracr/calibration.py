@@ -47,9 +47,11 @@ class Plan:
     search: bool
     snr_loss: float
     """The share of the SNR that coil compression may cost."""
+    leakage: bool
+    """Whether a multiband group keeps its coil images, which serve only its leakage maps."""
 
     @classmethod
-    def of(cls, settings: Settings, *, all_coils: bool = False) -> "Plan":
+    def of(cls, settings: Settings, *, all_coils: bool = False, leakage: bool = False) -> "Plan":
         """Translate the settings. Every method needs a calibration, for its coil maps."""
         correction, model = settings.correction, Model()
         if correction.method == "tracr":
@@ -60,6 +62,7 @@ class Plan:
             navigators=correction.init != "zero",
             search=correction.init != "navigator",
             snr_loss=0.0 if all_coils or settings.output.combine == "rss" else settings.coils.max_snr_loss / 100,
+            leakage=leakage,
         )
 
 
@@ -225,7 +228,8 @@ def _from_outside(
         maps = with_phase_of(maps[0], segments.unstack(image)[0])[None]
     elif given[0].has_object:  # The head may have moved since the reference, so both pictures outline it.
         fit = replace(fit, magnitude=np.maximum(outline / outline.max(), fit.magnitude / fit.magnitude.max()))
-    seen, source = (coil_images @ kept.T, "reference") if given[0].has_object else (None, "coil maps")
+    source = "reference" if given[0].has_object else "coil maps"
+    seen = coil_images @ kept.T if given[0].has_object and (single or plan.leakage) else None
     return Calibration(
         kept @ sample.mixing, kept @ sample.basis, sample.scale, maps, seen, fit, segments.sets, source
     ), unexplained

@@ -68,6 +68,11 @@ class GroupState:
     def sound(self) -> bool:
         return self.sample.has_signal and not self.sample.damage
 
+    @property
+    def settled(self) -> bool:
+        """Whether no later frame can replace the calibration."""
+        return self.sound and self.passed and not self.noisy
+
     def series_of(self, frame: Frame, operators: Operators) -> Series:
         key = frame.key.contrast, frame.key.phase, frame.key.set, operators.all_sets.sets.tobytes()
         return self.series.setdefault(key, Series())
@@ -104,6 +109,8 @@ def step(
         other, again = _calibrated(state, frame, context, observation.drift)
         if (trial := _correct(other, again, context)).passed:
             state, outcome = other, trial
+    if frame.group and outcome.observation.calibrated and state.settled:
+        frame.group.forget_references()
     return state, [*notices_of(outcome, context.settings), *context.deliver(state, outcome)]
 
 

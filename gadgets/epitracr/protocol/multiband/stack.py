@@ -31,6 +31,10 @@ class Stack:
     def __len__(self) -> int:
         return len(self.slices)
 
+    def forget_references(self, places: slice = slice(None)) -> None:
+        """Free what has been handed on. A large study's single-band frames take over 300 MB."""
+        self.slices[places] = [band.without_references() for band in self.slices[places]]
+
     def heights(self, groups: int) -> Real:
         """Return each slice's distance from the isocentre, in spacings of the bands."""
         return np.asarray(self._z / (self._z[groups] - self._z[0]) if groups < len(self) else 0 * self._z)
