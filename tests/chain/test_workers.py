@@ -71,9 +71,11 @@ def test_a_multiband_group_keeps_its_references_until_its_calibration_is_sound(m
     scan = simulate(multiband(2, 3, repetitions=4))
     lines = list(scan.lines())
     lines[6].data[10, :, 20] = 3 * np.abs(lines[6].data).max()  # A spike in the first collapsed frame.
-    outcome = run(scan, lines=lines, host=Host(2, fork=fork))
-    assert outcome.errors[:6].max() > 5
-    assert outcome.errors[6:].max() < 0.8
+    outcomes = run(scan), run(scan, lines=lines, host=Host(2, fork=fork))
+    sound, spoilt = (np.array([result.image.pixels for result in one.results]) for one in outcomes)
+    misses = np.sqrt(np.mean((spoilt - sound) ** 2, axis=(1, 2))) / sound.max()
+    assert misses[:6].max() > 0.05
+    assert misses[6:].max() < 0.005
 
 
 @either_kind

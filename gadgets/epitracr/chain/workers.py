@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from contextlib import ExitStack, closing
 from functools import partial
+from itertools import chain
 from typing import TypeAlias, TypeVar
 
 from epitracr.chain.groups import Done, Groups, Lesson, Name, Task
@@ -30,7 +31,16 @@ def in_order(
 
     Other items keep their place. More workers than the scan has `groups` are not started.
     """
-    if host.cores() == 1:
+    alone = host.cores() == 1
+    if groups == 1 and not alone:  # A thread for one small group only makes it take turns with the reader.
+        for item in (rest := iter(items)):
+            if isinstance(item, Task):
+                alone, items = not item.split, chain([item], rest)
+                break
+            yield [item]
+        else:
+            return
+    if alone:
         yield from _in_this_thread(items, Groups(context))
         return
     with ExitStack() as stack:
