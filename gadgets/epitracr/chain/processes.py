@@ -88,9 +88,7 @@ class _Shared:
     def note(self, frame: Frame) -> None:
         self._frames += 1
         if len(self.lasting) > _MOST_LASTING:
-            self.lasting = [
-                part for part in self.lasting if isinstance(part, SliceGroup)
-            ]  # They are sent only once.
+            self.lasting = [part for part in self.lasting if isinstance(part, SliceGroup)]  # They are sent only once.
             self.names = _numbered(self.lasting)
         for part in (frame.kspace.readout, frame.reference, frame.group):
             if part is not None and id(part) not in self.names:
