@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from io import BytesIO
 from itertools import groupby, islice
 from pathlib import Path
 
@@ -22,9 +21,8 @@ from epitracr.data.messages import Lines
 from epitracr.data.result import Result
 from epitracr.errors import UsageError
 from epitracr.formats.maps import check_maps
-from epitracr.formats.mrd import wire
-from epitracr.formats.mrd.codec import encode
 from epitracr.formats.mrd.header import parse_header
+from epitracr.formats.mrd.objects import to_ismrmrd
 
 _BLOCK_LINES = 64
 
@@ -104,6 +102,6 @@ def _images(items: Iterator[Result | Notice]) -> Iterator[ismrmrd.Image]:
         if isinstance(item, Result):
             for text in item.warnings:
                 warnings.warn(text, stacklevel=2)
-            yield ismrmrd.Image.deserialize_from(BytesIO(encode(item.image)[wire.BARE.size :]).read)
+            yield to_ismrmrd(item.image)
         elif item.level != "info":
             warnings.warn(item.text, stacklevel=2)

@@ -33,7 +33,7 @@ def _gain(magnitude: Real, truth: Real) -> Real:
     """Return the smooth shading that the coils give the head."""
     y, x = np.meshgrid(*(np.linspace(-1, 1, size) for size in truth.shape), indexing="ij")
     terms = np.stack([y**i * x**j for i in range(5) for j in range(5 - i)], axis=-1)
-    gain = terms @ np.linalg.lstsq((terms * truth[..., None]).reshape(truth.size, -1), magnitude.ravel())[0]
+    gain = terms @ np.linalg.lstsq((terms * truth[..., None]).reshape(truth.size, -1), magnitude.ravel(), None)[0]
     within = gain[truth > 0.2 * truth.max()]
     return np.asarray(np.clip(gain, max(within.min(), 0.2 * within.max()), within.max()))
 

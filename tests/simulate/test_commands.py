@@ -59,6 +59,7 @@ def test_the_demo_shows_tracr_ahead_and_keeps_an_earlier_picture(tmp_path):
     demo = command("demo", cwd=tmp_path, text=True)
 
     assert demo.returncode == 0, demo.stderr
+    assert "Warning" not in demo.stderr
     rows = {row[0]: np.array(row[1:], float) for row in map(str.split, demo.stdout.splitlines()[2:])}
     assert (rows["none"] > 2 * rows["calibrated"]).all()
     assert (rows["calibrated"] > 2 * rows["tracr"]).all()

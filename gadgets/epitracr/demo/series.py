@@ -1,11 +1,13 @@
 """The demo: one simulated series goes to a server on loopback, once for each way to correct it."""
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
 
 from epitracr.data.arrays import Real
 from epitracr.server.replay import Returned, replay
+from epitracr.server.scan_log import logger
 from epitracr.server.server import running
 from epitracr.simulate import Coils, Errors, Protocol, simulate
 from epitracr.tracr.ghost import ghost_level
@@ -35,6 +37,7 @@ def compare_methods(protocol: Protocol) -> list[Outcome]:
     """Reconstruct a scan of one slice without correction, with a calibration and with EPI-TrACR."""
     scan = simulate(protocol)
     lines, outcomes = list(scan.lines()), []
+    logger.setLevel(logging.ERROR)  # The run without correction is meant to fail the self-check.
     with running() as server:
         for method, title in _METHODS.items():
             parameters = {"correction.method": method, "output.dtype": "float32"}

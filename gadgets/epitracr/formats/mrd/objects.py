@@ -5,13 +5,16 @@ import numpy as np
 
 from epitracr.data.headers import IMAGE_HEAD
 from epitracr.data.messages import Image
-from epitracr.formats.mrd import wire
-from epitracr.formats.mrd.encoder import encode, image_head
+from epitracr.formats.mrd.encoder import image_head
+from epitracr.formats.mrd.meta import encode_meta
 
 
 def to_ismrmrd(image: Image) -> ismrmrd.Image:
-    """Return a copy of `image`, as a client would read it."""
-    return ismrmrd.Image.from_bytes(encode(image)[wire.BARE.size :])
+    """Return a copy of `image`, as a client would read it. The reader of ismrmrd 1.14 would give a false warning."""
+    meta = encode_meta(image.meta)
+    copy = ismrmrd.Image(image_head(image, len(meta)).tobytes(), meta.rstrip(b"\0").decode())
+    copy.data[:] = image.pixels
+    return copy
 
 
 def from_ismrmrd(image: ismrmrd.Image) -> Image:
